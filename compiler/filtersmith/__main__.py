@@ -1,0 +1,5 @@
+"""`python -m filtersmith`."""
+
+from filtersmith.cli import main
+
+main(prog_name="filtersmith")

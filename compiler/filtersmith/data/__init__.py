@@ -1,0 +1,1 @@
+"""Reads users' files, and writes ours without ever leaving half of one."""

@@ -1,0 +1,46 @@
+"""Writes a file so that it is either whole or untouched."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from filtersmith.errors import DataError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[TextIO]:
+    """A text file that takes the place of `path` when the block ends without an error."""
+    if path.is_dir():
+        raise DataError(f"{path} is a folder. Name a file to write.")
+    try:
+        if path.exists() and not path.is_file():  # A pipe or a device must not be replaced.
+            with path.open("w", encoding="utf-8", newline="") as stream:
+                yield stream
+            return
+        target = path.resolve()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(f".{target.name:.100}.{secrets.token_hex(4)}.part")
+        try:
+            with draft.open("x", encoding="utf-8", newline="") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise DataError(
+            f"Cannot write {path}: {error.strerror}.\nChoose another place, or make room there."
+        ) from None
+
+
+def refuse_to_overwrite(output: Path, *sources: Path | None) -> None:
+    for source in sources:
+        if source and source.is_file() and output.exists() and output.samefile(source):
+            raise DataError(f"The output {output} would replace {source}. Choose another name.")

@@ -1,0 +1,166 @@
+"""The Kalman filter, time-varying or steady."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from filtersmith.analysis.observability import CIRCLE, hidden_states, spectral_radius
+from filtersmith.design.base import Design
+from filtersmith.design.filter import Covariance, Filter, FixedGain
+from filtersmith.design.riccati import Update, solve_steady
+from filtersmith.design.scales import measure_scales
+from filtersmith.design.separate import Separated, separate
+from filtersmith.errors import DesignError, listing
+from filtersmith.system.arrays import Array, at_point, blocks, is_symbolic, tidy
+from filtersmith.system.covariance import conditional_variances, factor
+from filtersmith.system.sampled import Sampled, sample
+from filtersmith.system.system import System
+
+
+@dataclass(frozen=True, repr=False)
+class Kalman(Design):
+    """The filter of least variance for a known model.
+
+        update    K = P C' (C P C' + R)⁻¹,   x ← x + K (y − C x − D u),   P ← P − K C P
+        predict   x ← A x + B u,             P ← A P A' + Q
+
+    With `steady`, K is solved for at build time. A row with a sensor missing then wakes the
+    covariance until it has settled again, so the results stay exact across gaps. With
+    `track_gaps=False` the code holds no covariance, and a missing sensor's innovation is zero.
+
+    A steady certificate holds `gain` (the update gain K, states × sensors), `predictor_gain`,
+    `predicted_covariance`, `filtered_covariance` and `spectral_radius`, that of the error.
+    """
+
+    steady: bool = False
+    track_gaps: bool = True
+
+    def __repr__(self) -> str:
+        options = ["steady=True"] * self.steady + ["track_gaps=False"] * (not self.track_gaps)
+        return f"Kalman({', '.join(options)})"
+
+    def _design(self, system: System) -> Filter:
+        if self.steady:
+            self._refuse_tunable(system)
+            return self._steady(system)
+        if not self.track_gaps:
+            raise DesignError("track_gaps=False is for a steady filter. Add steady=True.")
+        return self._time_varying(system)
+
+    def _time_varying(self, system: System) -> Filter:
+        sampled = sample(system, keep_tunable=True)
+        parts = separate(sampled)
+        r = parts.recursion
+        matrices = (r.dynamics.state, r.sensors.state, r.outputs.state)
+        noises = (parts.process, parts.sensor, parts.initial_covariance)
+        F, H, L, Q, R, P = (at_point(each, system.nominal) for each in (*matrices, *noises))
+        unknown = np.zeros(len(F), dtype=bool)
+        unknown[: len(system.states)] = system.unknown_start
+        scales = measure_scales(F, H, L, Q, R, P)
+        covariance = Covariance(
+            parts.process,
+            parts.sensor,
+            *_floor(parts, system),
+            parts.initial_covariance,
+            unknown,
+            scales,
+            _tunable_covariances(sampled),
+        )
+        notes: tuple[str, ...] = ()
+        if blind := _undetectable(system, F, H, scales.sensors):
+            notes = (f"No sensor can detect {listing(blind)}, so that error will not die out.",)
+        return self._filter(system, notes, recursion=r, covariance=covariance)
+
+    def _steady(self, system: System) -> Filter:
+        parts = separate(sample(system))
+        r = parts.recursion
+        F, H, L = r.dynamics.state, r.sensors.state, r.outputs.state
+        settled = solve_steady(F, H, parts.process, parts.sensor)
+        if settled is None:
+            raise _why_unsettled(system, parts)
+        deviations = np.sqrt(np.maximum((L @ settled.filtered * L).sum(axis=1), 0))
+        covariance = Covariance(
+            parts.process,
+            parts.sensor,
+            *_floor(parts, system),
+            settled.predicted,
+            np.zeros(len(F), bool),
+        )
+        note = (
+            "A steady filter starts at the initial values, as if it had long been running: it "
+            "uses no prior variance, and its first deviations do not count an error in the start."
+        )
+        return self._filter(
+            system,
+            (note,),
+            recursion=r,
+            fixed=FixedGain(settled.gain, deviations, settled.whitening, settled.misfit),
+            covariance=covariance if self.track_gaps else None,
+            certificate=_certificate(F, H, settled, len(system.states)),
+        )
+
+
+def _floor(parts: Separated, system: System) -> tuple[Array, Array]:
+    """Each innovation's least variance (its noise's, given the earlier), and if that can be 0."""
+    floor = parts.sensor.astype(object)
+    for group in blocks(parts.joint):
+        joint = tidy(parts.joint[np.ix_(group, group)])
+        if joint.dtype != object:
+            floor[group] = np.maximum(conditional_variances(joint), floor[group])
+    positive = {p.symbol: sympy.Dummy(positive=True) for p in system.parameters if p.within[0] >= 0}
+    exact = [not sympy.sympify(least).xreplace(positive).is_positive for least in floor]
+    return tidy(floor), np.array(exact)
+
+
+def _tunable_covariances(sampled: Sampled) -> tuple[Array, ...]:
+    candidates = (
+        matrix[np.ix_(group, group)]
+        for matrix in (sampled.noise_covariance, sampled.initial_covariance)
+        if matrix.dtype == object
+        for group in blocks(matrix)
+    )
+    distinct = {tuple(each.flat): each for each in candidates if any(map(is_symbolic, each.flat))}
+    return tuple(distinct.values())
+
+
+def _certificate(F: Array, H: Array, settled: Update, n: int) -> dict[str, Any]:
+    predictor = F @ settled.gain
+    return {
+        "gain": settled.gain[:n],
+        "predictor_gain": predictor[:n],
+        "predicted_covariance": settled.predicted[:n, :n],
+        "filtered_covariance": settled.filtered[:n, :n],
+        "spectral_radius": spectral_radius(F - predictor @ H),
+    }
+
+
+def _undetectable(system: System, F: Array, H: Array, sensor_scales: Array) -> list[str]:
+    hidden = hidden_states(F, H / np.sqrt(sensor_scales)[:, None], low=1 - CIRCLE)
+    return [system.states[i] for i in hidden if i < len(system.states)]
+
+
+def _why_unsettled(system: System, parts: Separated) -> DesignError:
+    F, H, Q = parts.recursion.dynamics.state, parts.recursion.sensors.state, parts.process
+    scales = measure_scales(F, H, H, Q, parts.sensor, np.zeros_like(Q))
+    if blind := _undetectable(system, F, H, scales.sensors):
+        return DesignError(
+            f"No sensor can detect {listing(blind)}: the error there never decays, so no steady "
+            f"filter exists.\nAdd a sensor that sees {blind[0]}, or let it decay in its equation.",
+            system.origins[blind[0]],
+        )
+    columns, weights = factor(Q)
+    undriven = hidden_states(F.T, (columns * np.sqrt(weights)).T, 1 - CIRCLE, 1 + CIRCLE)
+    if names := [system.states[i] for i in undriven if i < len(system.states)]:
+        return DesignError(
+            f"No noise drives {listing(names)}, so the steady gain there is zero and an error "
+            f"would stay for ever.\nAdd process noise to {names[0]}, or use the time-varying "
+            "fs.Kalman().",
+            system.origins[names[0]],
+        )
+    return DesignError(
+        "No stable steady filter exists: the sensors determine a mode that does not decay "
+        "exactly, or all but miss it.\nGive every sensor some noise, or use the time-varying "
+        "fs.Kalman()."
+    )

@@ -1,0 +1,50 @@
+"""Counts a kernel's arithmetic."""
+
+import math
+
+from filtersmith.kernel.expressions import CONDITIONS, Axis, Expr, Op, is_integer
+from filtersmith.kernel.statements import Assign, Block, If, Loop, Reduce, Section
+
+_FREE = CONDITIONS | {"neg", "abs", "max", "min", "select"}
+
+
+def operations(block: Block, worst: bool = False) -> int:
+    """The additions, products, quotients and library calls on an ordinary row, or on the worst."""
+    count = 0
+    for statement in block:
+        match statement:
+            case Assign(_, value):
+                count += _points(statement) * _in(value)
+            case Reduce(_, value, _, term, along, combine):
+                each = _in(term) + (combine == "+")
+                count += _points(statement) * (_in(value) + len(along.values) * each)
+            case If(condition, body, otherwise, rare):
+                sides = (body, otherwise) if worst else (otherwise if rare else body,)
+                count += _in(condition) + max(operations(side, worst) for side in sides)
+            case Loop(axis, body):
+                count += len(axis.values) * operations(body, worst)
+            case Section(_, _, body):
+                count += operations(body, worst)
+    return count
+
+
+def triangle(statement: Assign | Reduce) -> tuple[Axis, Axis] | None:
+    """The row and column axes, if the statement need only run where row ≤ column."""
+    match statement.over:
+        case (row, column) if statement.target.variable.symmetric:
+            return (row, column) if statement.target.index == (row, column) else None
+    return None
+
+
+def _points(statement: Assign | Reduce) -> int:
+    if axes := triangle(statement):
+        rows, columns = axes
+        return sum(len(range(max(i, columns.start), columns.stop)) for i in rows.values)
+    return math.prod(len(axis.values) for axis in statement.over)
+
+
+def _in(expr: Expr) -> int:
+    if not isinstance(expr, Op):
+        return 0
+    own = len(expr.args) - 1 if expr.name == "+" else 1
+    return (0 if expr.name in _FREE or is_integer(expr) else own) + sum(map(_in, expr.args))

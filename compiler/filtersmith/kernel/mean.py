@@ -1,0 +1,91 @@
+"""Schedules the part of a step that every filter has: its state, inputs and estimates."""
+
+import numpy as np
+
+from filtersmith.design.filter import Affine, Recursion
+from filtersmith.kernel.builder import Builder, axis
+from filtersmith.kernel.expressions import ZERO, Expr, Ref, Role, Variable, call
+from filtersmith.kernel.products import Product
+from filtersmith.kernel.statements import Return, Status
+from filtersmith.system.arrays import pattern
+
+
+class Mean:
+    """The variables of a `Recursion`, and the statements that move them."""
+
+    def __init__(self, b: Builder, recursion: Recursion) -> None:
+        self.b, self.recursion = b, recursion
+        n, p = recursion.lead.shape
+        self.x = b.state("x", "the state", n, labels=recursion.dynamics.names)
+        self.misfit = Ref(b.state("misfit", "a sum towards -2 log-likelihood"))
+        self._started = Ref(b.state("started", "whether a row has been seen", integer=True))
+
+        def argument(name: str, size: int) -> Variable:
+            return Variable(name, Role.ARGUMENT, (size,))
+
+        self.y, self.u = argument("y", len(recursion.sensors.names)), argument("u", p)
+        self.estimate = argument("estimate", len(recursion.outputs.names))
+        self.std = argument("std", len(recursion.outputs.names))
+        self.wants_std = call("given", Ref(self.std))
+
+        self.F = Product(b, "F", recursion.dynamics.state)
+        self.L = Product(b, "L", recursion.outputs.state)
+        self._lead = Product(b, "E", recursion.lead)
+
+    def reset(self) -> None:
+        b, i = self.b, axis("i", *self.x.shape)
+        b.set(self.x[i], b.lookup("initial", self.recursion.initial, i))
+        b.set(self.misfit, 0)
+        if not self._lead.is_zero:
+            b.set(self._started, 0)
+
+    def refuse_bad_input(self) -> None:
+        s, j = axis("s", *self.y.shape), axis("j", *self.u.shape)
+        bad = self.b.any("bad", (call("isinf", self.y[s]), s), (~call("isfinite", self.u[j]), j))
+        with self.b.when(bad, rare=True):
+            self.b.emit(Return(Status.BAD_INPUT))
+
+    def refuse_divergence(self) -> None:
+        o = axis("o", *self.estimate.shape)
+        lost = self.b.any("lost", (~call("isfinite", self.estimate[o]), o))
+        with self.b.when(lost, rare=True):
+            self.b.emit(Return(Status.DIVERGED))
+
+    def arrive(self) -> None:
+        """Completes the last prediction with the share of this row's input."""
+        if not self._lead.is_zero:
+            with self.b.when(self._started):
+                self.b.comment("The prediction waited for this row's input.")
+                self._lead.times(self.x, self.u, self.x.__getitem__)
+            self.b.set(self._started, 1)
+
+    def readings(self) -> Variable:
+        """The measurements, less what the inputs and the constant terms add to them."""
+        sensors, b = self.recursion.sensors, self.b
+        if not (pattern(sensors.input).any() or pattern(sensors.offset).any()):
+            return self.y
+        reading = b.work("reading", *self.y.shape)
+        Product(b, "D", sensors.input).apply(
+            reading.__getitem__,
+            lambda _, column: -self.u[column],
+            lambda row: self.y[row] - b.lookup("D_offset", sensors.offset, row),
+        )
+        return reading
+
+    def report(self) -> None:
+        self.L.times(self.estimate, self.x)
+        self._add_forcing("N", self.estimate, self.estimate, self.recursion.outputs)
+
+    def predict(self) -> None:
+        ahead = self.b.work("ahead", *self.x.shape)
+        self.F.times(ahead, self.x)
+        self._add_forcing("B", self.x, ahead, self.recursion.dynamics)
+
+    def _add_forcing(self, name: str, target: Variable, base: Variable, rows: Affine) -> None:
+        def start(row: Expr) -> Expr:
+            constant = np.any(pattern(rows.offset))
+            return base[row] + (
+                self.b.lookup(f"{name}_offset", rows.offset, row) if constant else ZERO
+            )
+
+        Product(self.b, name, rows.input).times(target, self.u, start)

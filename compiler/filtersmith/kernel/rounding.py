@@ -1,0 +1,19 @@
+"""Tells a true zero from what rounding leaves of it, by the size of the terms that cancelled."""
+
+from filtersmith.kernel.builder import Builder
+from filtersmith.kernel.expressions import ZERO, Expr, call
+
+
+def significant(b: Builder, size: Expr, terms: Expr) -> Expr:
+    """Whether `size` is more than the rounding error of a sum whose terms are about `terms`."""
+    return size > float(f"{b.precision.epsilon**0.75:.0e}") * terms
+
+
+def net(b: Builder, value: Expr, terms: Expr) -> Expr:
+    """`value`, or exactly 0 if it is only rounding error."""
+    return call("select", significant(b, abs(value), terms), value, ZERO)
+
+
+def net_variance(b: Builder, variance: Expr, terms: Expr) -> Expr:
+    """`net` for a variance, which is also 0 if it is negative or all its terms have none."""
+    return call("select", (terms > 0.0) & significant(b, variance, terms), variance, ZERO)

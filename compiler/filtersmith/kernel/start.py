@@ -1,0 +1,134 @@
+"""Schedules the first rows after an unknown or a vague start.
+
+A covariance that is far wider than the noise loses the noise to rounding. So that part is kept
+apart, as weighted columns: the whole covariance is P + Σ d_c A_c A_c'. Bierman's update works on
+such columns without cancelling, and they are added to P once they are small enough. An unknown
+start is a column so wide that its width no longer shows in the result.
+"""
+
+import math
+
+import numpy as np
+
+from filtersmith.design.filter import Covariance
+from filtersmith.kernel.builder import axis
+from filtersmith.kernel.expressions import ZERO, Expr, Ref, Variable, call
+from filtersmith.kernel.mean import Mean
+from filtersmith.kernel.products import sparse_rows
+from filtersmith.kernel.rounding import net, significant
+from filtersmith.system.arrays import Array, blocks, tidy
+from filtersmith.system.covariance import factor
+
+
+def _rounded(variances: Array) -> Array:
+    """One digit is all that a threshold needs, and keeps the code the same on every machine."""
+    return np.array([float(f"{variance:.0e}") for variance in variances])
+
+
+class Start:
+    """The wide part of the prior. `narrow` is the rest, with which P begins."""
+
+    def __init__(self, mean: Mean, covariance: Covariance, exact: bool) -> None:
+        """`exact` says that a sensor may have no noise, so that zeros must stay exact."""
+        self._mean, self._exact = mean, exact
+        self.narrow = covariance.initial.copy()
+        self.count = self.unknowns = 0
+        if (scales := covariance.scales) is None:
+            return
+        b, n, epsilon = mean.b, len(self.narrow), mean.b.precision.epsilon
+        # Beside the noise, a variance of `wide` times it costs a third of the digits.
+        wide, boundless = epsilon ** (-1 / 3), epsilon ** (-5 / 4)
+        self._limit = _rounded(wide * scales.resolution)
+        self.unseen_before = _rounded(wide * scales.sensors)
+        self._undetermined = _rounded(wide * scales.outputs)
+
+        self.unknowns = int(covariance.unknown.sum())
+        columns = [np.eye(n)[:, covariance.unknown]]
+        weights = [_rounded(boundless * scales.states[covariance.unknown])]
+        for group in blocks(self.narrow):
+            block = tidy(self.narrow[np.ix_(group, group)])
+            if (scales.excess[group] > wide).any():
+                if block.dtype != object:
+                    within, d = factor(block)
+                elif len(group) == 1:
+                    within, d = np.ones((1, 1)), block[0]
+                else:
+                    continue
+                columns.append(np.eye(n)[:, group] @ within)
+                weights.append(d)
+                self.narrow[np.ix_(group, group)] = 0.0
+        self._columns, self._weights = np.hstack(columns).T, np.concatenate(weights)
+        self.count = q = len(self._columns)
+
+        self._A = b.state("A", "the directions in which the start is wide", q, n, indexed=q > 1)
+        self._d = b.state("d", "the variance in each of those", q, indexed=q > 1)
+        self.active = Ref(b.state("starting", "whether A and d are in use", integer=True))
+        self.left = Ref(b.state("unknowns", "how many starting values are unknown", integer=True))
+
+    def reset(self) -> None:
+        b, A = self._mean.b, self._A
+        b.set(self.active, 1)
+        if self.unknowns:
+            b.set(self.left, self.unknowns)
+        rows, values = sparse_rows(self._columns)
+        t = axis("t", self.count)
+        b.set(self._d[t], b.lookup("start_variance", self._weights, t))
+        with b.loop("col", self.count, kept=True) as c:
+            b.set(A[c, axis("i", A.shape[1])], 0)
+            with b.loop("t", len(rows)) as t:
+                b.set(A[c, b.table("start_row", rows)[t, c]], b.table("start_weight", values)[t, c])
+
+    def update(self, h: tuple[Expr, Expr, Expr], k: Variable, s: Ref, v: Ref, exact: bool) -> None:
+        """Widens an update that gave the gain `k`, and the variance `s` of the innovation `v`.
+
+        `h` is the sensor: a weight and a column, along an axis.
+        """
+        b, A, d, x = self._mean.b, self._A, self._d, self._mean.x
+        (weight, column, t), i = h, axis("i", *x.shape)
+        with b.loop("col", self.count, kept=True) as c:
+            seen, terms = Ref(b.work("seen")), Ref(b.work("terms"))
+            b.sum(seen, weight * A[c, column], t)
+            b.sum(terms, abs(weight * A[c, column]), t)
+            with b.when(significant(b, abs(seen), terms)):
+                wider = b.let("wider", s + d[c] * seen * seen)
+                rest = b.work("rest", *x.shape)
+                b.set(rest[i], A[c, i] - seen * k[i])
+                b.set(A[c, i], net(b, rest[i], abs(A[c, i])))
+                with b.when(wider > 0.0 if exact else 1):
+                    pull = b.let("pull", d[c] * seen / wider)
+                    b.set(k[i], k[i] + pull * A[c, i])
+                    b.set(x[i], x[i] + pull * v * A[c, i])
+                    b.set(d[c], d[c] * (s / wider))
+                    b.set(s, wider)
+
+    def widen(self, variance: Variable) -> None:
+        """Adds the start's share to the outputs' variances: infinity where they are unknown."""
+        b, A, o = self._mean.b, self._A, axis("o", *variance.shape)
+        with b.loop("col", self.count, kept=True) as c:
+            share = b.work("share", *variance.shape)
+            self._mean.L.apply(share.__getitem__, lambda _, column: A[c, column])
+            b.set(variance[o], variance[o] + self._d[c] * share[o] * share[o])
+        if self.unknowns:
+            with b.when(self.left > 0):
+                unknown = variance[o] > b.lookup("undetermined", self._undetermined, o)
+                b.set(variance[o], call("select", unknown, math.inf, variance[o]))
+
+    def predict(self, P: Variable) -> None:
+        """Moves the columns on, and adds them to P once that is safe."""
+        b, A, d, F = self._mean.b, self._A, self._d, self._mean.F
+        n = A.shape[1]
+        i, j = axis("i", n), axis("j", n)
+        moved, terms, spread = b.work("moved", n), b.work("sizes", n), b.work("spread", n)
+        b.set(spread[i], ZERO)
+        with b.loop("col", self.count, kept=True) as c:
+            F.apply(moved.__getitem__, lambda _, column: A[c, column])
+            if self._exact:
+                F.apply(terms.__getitem__, lambda _, column: abs(A[c, column]), weigh=abs)
+            b.set(A[c, i], net(b, moved[i], terms[i]) if self._exact else moved[i])
+            b.set(spread[i], spread[i] + d[c] * moved[i] * moved[i])
+        limit = call("max", b.lookup("narrow", self._limit, i), P[i, i])
+        with b.when(~b.any("wide", (spread[i] > limit, i))):
+            b.comment("The start no longer dwarfs the noise, so P can hold it.")
+            with b.loop("col", self.count, kept=True) as c:
+                b.set(P[i, j], P[i, j] + d[c] * A[c, i] * A[c, j])
+            b.set(self.active, 0)

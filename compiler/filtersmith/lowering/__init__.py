@@ -1,0 +1,1 @@
+"""From Model to System: takes the equations apart, checks them and solves them."""

@@ -1,0 +1,58 @@
+"""Settles the value of each parameter, with the user's overrides."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import sympy
+
+from filtersmith.errors import SpecError, listing
+from filtersmith.lowering.linear import Reader
+from filtersmith.model.declarations import Parameter
+from filtersmith.model.values import as_scalar, exact
+from filtersmith.system.display import plain
+from filtersmith.system.point import Point
+from filtersmith.system.system import Constant
+
+
+def settle(
+    declared: list[Parameter], overrides: Mapping[str, Any]
+) -> tuple[tuple[Constant, ...], dict[sympy.Symbol, sympy.Expr]]:
+    """The independent parameters, and every parameter as an expression in those."""
+    names = [each.name for each in declared]
+    if strangers := [name for name in overrides if name not in names]:
+        raise SpecError(
+            f"The model has no parameter named {listing(strangers)}.\n"
+            f"Its parameters are: {listing(names, 40)}."
+        )
+    constants: list[Constant] = []
+    meanings: dict[sympy.Symbol, sympy.Expr] = {}
+    for each in declared:
+        (symbol,), what = each.symbols, f"The value of {each.name}"
+        given = each.value
+        if each.name in overrides:
+            given = exact(as_scalar(overrides[each.name], what))
+        value = Reader({}, meanings).constant(given, what, each.where)
+        _check_domain(each, Point({c.symbol: c.value for c in constants}).number(value))
+        if not value.free_symbols:
+            constants.append(Constant(symbol, value, each.within, each.tunable))
+        elif each.tunable:
+            raise SpecError(
+                f"{each.name} cannot be tunable, because it is derived: {plain(given)}.\n"
+                "Make the parameters that it depends on tunable, or give it a number.",
+                each.where,
+            )
+        meanings[symbol] = value if value.free_symbols else symbol
+    return tuple(constants), meanings
+
+
+def _check_domain(parameter: Parameter, value: float) -> None:
+    low, high = map(float, parameter.within)
+    if not math.isfinite(value):
+        raise SpecError(f"The value of {parameter.name} must be finite and real.", parameter.where)
+    if not low < value < high:
+        raise SpecError(
+            f"{parameter.name} = {value:g} is outside its domain, the open interval "
+            f"({low:g}, {high:g}).\nChoose a value inside it, or widen `within`.",
+            parameter.where,
+        )

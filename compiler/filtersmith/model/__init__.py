@@ -1,0 +1,1 @@
+"""Stage 1: declarations and equations, as the user wrote them."""

@@ -1,0 +1,54 @@
+"""Prints a filter in every language, with its manifest."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from filtersmith.design.filter import Filter
+from filtersmith.errors import BuildError
+from filtersmith.kernel.expressions import Role
+from filtersmith.kernel.statements import Kernel
+from filtersmith.system.point import Point
+from filtersmith.targets import c, python
+from filtersmith.targets.manifest import describe
+from filtersmith.targets.seal import seal
+
+MANIFEST = "manifest.json"
+MAX_CONSTANTS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """The texts of a built folder, by file name. The manifest comes last."""
+
+    manifest: dict[str, Any]
+    files: dict[str, str]
+
+
+def emit(filter: Filter, kernel: Kernel, spec: str | None = None) -> Bundle:
+    """`spec` is the name of the file that the model came from, for the banner."""
+    constants = sum(t.values.size for t in kernel.variables(Role.TABLE) if t.values is not None)
+    if constants > MAX_CONSTANTS:
+        raise BuildError(
+            f"The code would hold {constants:,} constants, past the limit of {MAX_CONSTANTS:,}.\n"
+            "Use fewer states, or difference equations, which keep a sparse model sparse."
+        )
+    manifest = describe(filter, kernel, spec)
+    code = c.emit(kernel, manifest) | python.emit(kernel, manifest, _signals(filter))
+    files = {name: seal(text) for name, text in code.items()}
+    return Bundle(manifest, files | {MANIFEST: json.dumps(manifest, indent=2) + "\n"})
+
+
+def _signals(filter: Filter) -> list[sympy.Expr | None]:
+    point = Point({each.symbol: each.value for each in filter.parameters})
+    for channel in filter.inputs:
+        for each in filter.parameters:
+            if each.tunable and channel.signal is not None and channel.signal.has(each.symbol):
+                raise BuildError(
+                    f"{each.symbol} cannot be tunable: it is in the signal of {channel.name}, "
+                    "which stands in for data, outside the filter.\n"
+                    "Multiply the input by it in the equation instead."
+                )
+    return [None if each.signal is None else point(each.signal) for each in filter.inputs]

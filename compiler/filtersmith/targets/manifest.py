@@ -1,0 +1,72 @@
+"""Describes a built filter for the runtime, for the templates and for people."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from filtersmith import __version__
+from filtersmith.design.filter import Filter
+from filtersmith.kernel.cost import operations
+from filtersmith.kernel.statements import Kernel
+from filtersmith.targets.names import stem
+
+FORMAT = 1
+_MAX_LISTED = 40_000  # A larger matrix of the certificate is left to `fs.design_filter`.
+
+
+def describe(filter: Filter, kernel: Kernel, spec: str | None) -> dict[str, Any]:
+    prefix, recursion = stem(filter.name), filter.recursion
+    return {
+        "format": FORMAT,
+        "generator": "filtersmith",
+        "version": __version__,
+        "name": filter.name,
+        "spec": spec,
+        "design": filter.design,
+        "dt": filter.dt,
+        "precision": kernel.precision.name,
+        "prefix": prefix,
+        "files": {"python": f"{prefix}.py", "source": f"{prefix}.c", "header": f"{prefix}.h"},
+        "sensors": list(recursion.sensors.names),
+        "inputs": [
+            {"name": each.name, "hold": each.hold, "signal": each.signal is not None}
+            for each in filter.inputs
+        ],
+        "outputs": list(recursion.outputs.names),
+        "states": list(recursion.dynamics.names),
+        "parameters": [
+            {
+                "name": each.symbol.name,
+                "value": float(each.value),
+                "within": jsonable([float(end) for end in each.within]),
+                "tunable": each.tunable,
+            }
+            for each in filter.parameters
+        ],
+        "kernel": {
+            "form": "unrolled" if kernel.unrolled else "looped",
+            "operations": operations(kernel.step),
+            "worst_operations": operations(kernel.step, worst=True),
+        },
+        "certificate": jsonable(
+            {
+                key: value
+                for key, value in filter.certificate.items()
+                if np.size(value) <= _MAX_LISTED
+            }
+        ),
+        "notes": list(filter.notes),
+    }
+
+
+def jsonable(value: Any) -> Any:
+    """`value` in JSON's types. A number that is not finite becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: jsonable(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

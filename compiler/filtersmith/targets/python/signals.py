@@ -1,0 +1,28 @@
+"""Prints the inputs' signals as numpy expressions in `t`."""
+
+import re
+from collections.abc import Sequence
+
+import sympy
+from sympy.printing.numpy import NumPyPrinter
+
+from filtersmith.errors import BuildError
+from filtersmith.system.display import plain
+
+
+def print_signals(signals: Sequence[sympy.Expr | None]) -> tuple[dict[int, str], list[str]]:
+    """The text for each input that has a signal, by index, and the modules that those use."""
+    printer = NumPyPrinter({"strict": True})
+    texts = {}
+    for index, signal in enumerate(signals):
+        if signal is None:
+            continue
+        try:
+            text = printer.doprint(signal)
+        except NotImplementedError:
+            raise BuildError(
+                f"The signal `{plain(signal)}` uses a function that numpy does not have.\n"
+                "Write it with elementary functions, or give the input a column in the data."
+            ) from None
+        texts[index] = re.sub(r"\bmath\.\w+(?=\()", r"numpy.vectorize(\g<0>)", text)
+    return texts, sorted({"numpy", *printer.module_imports})

@@ -1,0 +1,103 @@
+"""Reads a built folder, and checks its manifest before anything relies on it."""
+
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+from filtersmith_runtime.errors import FilterError
+
+FORMAT = 1
+_REBUILD = "Build the folder again with `filtersmith build`."
+
+# For each key: a type, a list of one schema, a dictionary of schemas, or a test.
+_SCHEMA: dict[str, Any] = {
+    "name": str,
+    "dt": lambda value: type(value) in (int, float) and 0 < value < math.inf,
+    "precision": lambda value: value in ("double", "single"),
+    "prefix": lambda value: isinstance(value, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]*", value),
+    "files": dict.fromkeys(
+        ("python", "source", "header"),
+        lambda value: isinstance(value, str) and re.fullmatch(r"\w+\.\w+", value, re.ASCII),
+    ),
+    "sensors": [str],
+    "inputs": [{"name": str, "signal": bool}],
+    "outputs": [str],
+    "parameters": [
+        {
+            "name": str,
+            "value": (int, float),
+            "within": lambda ends: _fits(ends, [(int, float, type(None))]) and len(ends) == 2,
+            "tunable": bool,
+        }
+    ],
+}
+
+
+class Folder:
+    """A manifest, and the texts of the files that it names."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.manifest = _read_manifest(path)
+        self._texts: dict[str, str | OSError | UnicodeError] = {}
+        for kind in _SCHEMA["files"]:
+            try:
+                self._texts[kind] = (path / self.manifest["files"][kind]).read_text("utf-8-sig")
+            except (OSError, UnicodeError) as error:  # It matters only if that back end is used.
+                self._texts[kind] = error
+
+    @property
+    def tunable(self) -> list[dict[str, Any]]:
+        return [each for each in self.manifest["parameters"] if each["tunable"]]
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many sensors, inputs, outputs and tunable parameters there are."""
+        return [
+            *(len(self.manifest[k]) for k in ("sensors", "inputs", "outputs")),
+            len(self.tunable),
+        ]
+
+    def text(self, kind: str) -> str:
+        text = self._texts[kind]
+        if not isinstance(text, str):
+            raise self.damaged(f"{self.manifest['files'][kind]} cannot be read ({text})")
+        return text
+
+    def damaged(self, cause: str) -> FilterError:
+        return FilterError(f"The filter in {self.path} is damaged: {cause}.\n{_REBUILD}")
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / "manifest.json"
+    try:
+        manifest = json.loads(path.read_text("utf-8-sig"))
+    except OSError as error:
+        raise FilterError(
+            f"Cannot read {path}: {error.strerror}.\n"
+            "Pass a folder that `filtersmith build SPEC -o DIR` has written."
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise FilterError(f"{path} is not valid JSON: {error}.\n{_REBUILD}") from None
+    version = manifest.get("format") if isinstance(manifest, dict) else None
+    if type(version) is not int or version < 1:
+        raise FilterError(f"{path} has no valid format number (found {version!r:.40}).\n{_REBUILD}")
+    if version > FORMAT:
+        raise FilterError(
+            f"{path} has format {version}, but this runtime reads formats up to {FORMAT}.\n"
+            "Upgrade filtersmith, or build the folder again with this version."
+        )
+    for key, schema in _SCHEMA.items():
+        if key not in manifest or not _fits(manifest[key], schema):
+            raise FilterError(f'{path} is damaged: "{key}" is missing or malformed.\n{_REBUILD}')
+    return dict(manifest)
+
+
+def _fits(value: Any, schema: Any) -> bool:
+    if isinstance(schema, list):
+        return isinstance(value, list) and all(_fits(each, schema[0]) for each in value)
+    if isinstance(schema, dict):
+        return isinstance(value, dict) and all(_fits(value.get(k), s) for k, s in schema.items())
+    return isinstance(value, schema) if isinstance(schema, type | tuple) else bool(schema(value))
