@@ -118,7 +118,8 @@ def test_racing_processes_share_one_whole_library(built, tmp_path, monkeypatch):
 
 def test_the_runtime_and_the_module_stand_alone(built):
     code = (
-        "import sys, heater; print(heater.Filter().step([23.0], [0.0])[1], 'numpy' in sys.modules)\n"
+        "import sys, heater\n"
+        "print(heater.Filter().step([23.0], [0.0])[1], 'numpy' in sys.modules)\n"
         "import filtersmith_runtime as rt; rt.load('.').run([1.0])\n"
         "print(sorted({'sympy', 'scipy', 'jinja2', 'filtersmith'} & set(sys.modules)))"
     )

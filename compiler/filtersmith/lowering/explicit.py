@@ -29,7 +29,7 @@ def make_explicit(
         if not ties:
             return free, solutions
         # Give up first the states that have no dynamics of their own, then the last declared.
-        order = sorted(free[::-1], key=lambda state: operator(state) in solutions)
+        order = sorted(free, key=lambda state: operator(state) not in solutions)[::-1]
         tied, idle = eliminator.solve(ties, order)
         if idle:
             raise SpecError(
