@@ -6,8 +6,18 @@ import filtersmith as fs
 
 ROOT = Path(__file__).parents[1]
 STAGES = [
-    *("errors", "model", "system", "lowering", "analysis", "design", "kernel", "targets"),
-    *("data", "tasks", "cli"),
+    *(
+        "errors",
+        "progress",
+        "model",
+        "system",
+        "lowering",
+        "analysis",
+        "design",
+        "kernel",
+        "targets",
+    ),
+    *("data", "plots", "tasks", "cli"),
 ]
 
 

@@ -1,5 +1,8 @@
 """The command line. Each command parses its options, makes one call, and prints the result."""
 
+import importlib
+import pkgutil
+
 import click
 
 from filtersmith import __version__
@@ -16,5 +19,5 @@ def main() -> None:
     """
 
 
-for command in (commands.demo, commands.new, commands.build, commands.simulate, commands.run):
-    main.add_command(command)
+for _, name, _ in pkgutil.iter_modules(commands.__path__):
+    main.add_command(getattr(importlib.import_module(f"{commands.__name__}.{name}"), name))

@@ -11,8 +11,9 @@ from typing import Any
 import click
 
 from filtersmith.errors import FiltersmithError
-from filtersmith.tasks.progress import Progress
+from filtersmith.progress import Progress
 
+BACKENDS = {"c": "the compiled C", "python": "the generated Python"}
 _LOG_SECONDS = 3.0
 
 

@@ -1,35 +1,58 @@
 """What every design method has in common."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import Any, ClassVar
 
 from filtersmith.design.filter import Filter
-from filtersmith.errors import DesignError
+from filtersmith.errors import DesignError, listing
+from filtersmith.progress import Progress, silent
 from filtersmith.system.system import System
+from filtersmith.system.walks import with_random_walks
+
+# What a model may declare besides its nominal equations.
+UNKNOWN, UNCERTAIN, BOUNDED = "unknown inputs", "uncertain constants", "bounded errors"
 
 
 class Design(ABC):
-    """A method that makes a filter for a system. Each is a frozen dataclass of its options."""
+    """A method that makes a filter for a system.
 
-    def apply(self, system: System) -> Filter:
+    Each is a frozen dataclass of its options, with `repr=False`. It lists in `heeds` the kinds of
+    declaration that it deals with itself. Of the rest, an unknown input with a drift becomes a
+    state, one without is refused, and the others are taken at nominal values, with a note.
+    """
+
+    heeds: ClassVar[frozenset[str]] = frozenset()
+
+    def __repr__(self) -> str:
+        values = {field: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+        given = [f"{f.name}={v!r}" for f, v in values.items() if repr(v) != repr(f.default)]
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def apply(self, system: System, progress: Progress = silent) -> Filter:
         """The filter for `system`."""
         if not system.sensors.names:
             raise DesignError("The model has no sensor.\nDeclare one with model.measure.")
-        return self._design(system)
+        if UNKNOWN not in self.heeds:
+            system = with_random_walks(system)
+            if names := [system.inputs[j].name for j in system.unknown]:
+                raise DesignError(
+                    f"{self!r} cannot heed the unknown input {listing(names)}.\n"
+                    "Give it a drift, or use fs.InputReconstruction().",
+                    system.origins[names[0]],
+                )
+        filter = self._design(system, progress)
+        notes = (*system.notes, *self._unheeded(system), *filter.notes)
+        return replace(filter, design=repr(self), notes=notes)
 
     @abstractmethod
-    def _design(self, system: System) -> Filter: ...
+    def _design(self, system: System, progress: Progress) -> Filter: ...
 
-    def _filter(self, system: System, notes: tuple[str, ...] = (), **parts: Any) -> Filter:
-        return Filter(
-            name=system.name,
-            dt=float(system.dt),
-            design=repr(self),
-            inputs=system.inputs,
-            parameters=system.parameters,
-            notes=system.notes + notes,
-            **parts,
-        )
+    def _filter(self, system: System, **parts: Any) -> Filter:
+        """The filter for `system` that has those `parts`, which are fields of `Filter`."""
+        known = tuple(system.inputs[j] for j in system.known)
+        return Filter(system.name, float(system.dt), repr(self), known, system.parameters, **parts)
 
     def _refuse_tunable(self, system: System) -> None:
         """For designs whose gains are solved for at build time."""
@@ -41,3 +64,22 @@ class Design(ABC):
                     "with --set.",
                     system.origins[each.symbol.name],
                 )
+
+    def _unheeded(self, system: System) -> Iterator[str]:
+        for kind, method in ((UNCERTAIN, "RobustH2"), (BOUNDED, "MinimaxKalman")):
+            if kind not in self.heeds and (names := declared(system, kind)):
+                yield (
+                    f"{self!r} takes {listing(names)} at the nominal value, and its deviations "
+                    f"leave that uncertainty out. fs.{method}() heeds it."
+                )
+
+
+def declared(system: System, kind: str) -> list[str]:
+    """The names of what the system declares of one kind."""
+    if kind == UNKNOWN:
+        return [system.inputs[j].name for j in system.unknown]
+    if kind == UNCERTAIN:
+        names = [each.symbol.name for each in system.parameters if each.interval]
+        return names + ["the LFT block"] * bool(system.loop)
+    covariances = [f"the covariance of {each.name}" for each in system.tolerances]
+    return [each.name for each in system.perturbations] + covariances

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from filtersmith.design.chart import Chart
 from filtersmith.errors import DesignError, counted
 from filtersmith.system.arrays import Array
+from filtersmith.system.bound import Tap
 from filtersmith.system.system import Channel, Constant
 
 
@@ -25,10 +27,12 @@ class Affine:
 class Recursion:
     """How the filter's state x moves. On each row, in this order:
 
-    x ← x + lead·u                     except on the first row, where x = initial
+    x ← x + lead·u                     or on the first row, x = initial + start·u
     x ← x + K (y − sensors(x, u))      with K fixed, or from a covariance
     report outputs(x, u)
     x ← dynamics(x, u)
+
+    In `dynamics`, `sensors` and `outputs`, u is the known inputs and then their `taps`.
     """
 
     dynamics: Affine
@@ -36,6 +40,8 @@ class Recursion:
     outputs: Affine
     lead: Array
     initial: Array
+    start: Array
+    taps: tuple[Tap, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ class Scales:
 class Covariance:
     """A gain that follows from the covariance P of the error, one sensor at a time.
 
-    P starts at `initial`, and is far wider for the states marked `unknown`. A prediction adds
+    P starts at `initial`, and is far wider along the columns of `unknown`. A prediction adds
     `process`. The sensors' noises are independent, with variances `sensor`. No innovation's
     variance is below its `floor`, and `exact` marks the sensors for which that can be 0.
     `valid` lists the matrices that tuning must keep positive semidefinite.
@@ -79,21 +85,42 @@ class FixedGain:
     """A constant update gain, states × sensors, with the outputs' standard deviations.
 
     `whitening` turns the innovations into independent ones of unit variance. `misfit` is what
-    a row adds to −2 log-likelihood besides their squares.
+    a row adds to −2 log-likelihood besides their squares. Without it there is no likelihood.
+    A deviation that is not known is NaN.
     """
 
     gain: Array
     deviations: Array
-    whitening: Array
-    misfit: float
+    whitening: Array | None = None
+    misfit: float = 0.0
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The continuous model of a filter's first states, for steps of any length:
+
+    dx/dt = state·x + input·u + offset + lead·du/dt + white noise of that `density`
+    """
+
+    state: Array
+    input: Array
+    offset: Array
+    lead: Array
+    density: Array
 
 
 @dataclass(frozen=True, repr=False)
 class Filter:
     """A designed filter. `certificate` holds what is known of it, and `notes` what to heed.
 
+    `summary` says the certificate in sentences, and `charts` draw it.
+
     It has a fixed gain, a covariance recursion, or both. With both, the gain serves until a
     sensor is missing, and again once the covariance is back where it started.
+
+    Output i describes the row `lags[i]` before the one that gives it; no lags means none is late.
+    A reading more than `gate` deviations from its prediction counts as missing. `calibrated`
+    names the tunable parameters that are best chosen by likelihood, once there is data.
     """
 
     name: str
@@ -105,7 +132,13 @@ class Filter:
     fixed: FixedGain | None = None
     covariance: Covariance | None = None
     certificate: Mapping[str, Any] = field(default_factory=dict)
+    summary: tuple[str, ...] = ()
+    charts: tuple[Chart, ...] = ()
     notes: tuple[str, ...] = ()
+    lags: tuple[int, ...] = ()
+    rates: Rates | None = None
+    gate: float | None = None
+    calibrated: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         sizes = (
@@ -120,7 +153,8 @@ class Filter:
 
         Its inputs are the sensors, then the known inputs, then a constant 1 if the model has
         constant terms. Its outputs are the estimates after each row's update. Its state is the
-        prediction, less the share of the coming input where that has a linear hold.
+        prediction, less the share of the coming input where that has a linear hold, and
+        then the past of each delayed input.
         """
         import scipy.signal
 
@@ -152,14 +186,19 @@ class Filter:
         r, K = self.recursion, self.fixed.gain
         n, m = K.shape
         p = len(self.inputs)
-        # Each signal as rows over the vector [state; y; u; 1].
-        state, y, u, one = np.split(np.eye(n + m + p + 1), [n, n + m, n + m + p])
+        past = sorted({Tap(tap.input, k + 1) for tap in r.taps for k in range(tap.rows)})
+        size = n + len(past)
+        # Each signal as rows over the vector [state; past; y; u; 1].
+        state, held, y, u, one = np.split(np.eye(size + m + p + 1), np.cumsum([n, len(past), m, p]))
+        samples = dict(zip([*past, *(Tap(j, 0) for j in range(p))], [*held, *u], strict=True))
+        inputs = np.vstack([u, *(samples[tap] for tap in r.taps)])
 
         def apply(rows: Affine, x: Array) -> Array:
-            return np.asarray(rows.state @ x + rows.input @ u + rows.offset[:, None] * one)
+            return np.asarray(rows.state @ x + rows.input @ inputs + rows.offset[:, None] * one)
 
         predicted = state + r.lead @ u
         updated = predicted + K @ (y - apply(r.sensors, predicted))
-        whole = np.vstack([apply(r.dynamics, updated), apply(r.outputs, updated)])
+        shifted = (samples[Tap(tap.input, tap.rows - 1)] for tap in past)
+        whole = np.vstack([apply(r.dynamics, updated), *shifted, apply(r.outputs, updated)])
         whole = whole if whole[:, -1].any() else whole[:, :-1]
-        return whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:]
+        return whole[:size, :size], whole[:size, size:], whole[size:, :size], whole[size:, size:]

@@ -1,6 +1,6 @@
 """The Kalman filter, time-varying or steady."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,16 @@ import sympy
 
 from filtersmith.analysis.observability import CIRCLE, hidden_states, spectral_radius
 from filtersmith.design.base import Design
-from filtersmith.design.filter import Covariance, Filter, FixedGain
+from filtersmith.design.filter import Covariance, Filter, FixedGain, Rates
 from filtersmith.design.riccati import Update, solve_steady
 from filtersmith.design.scales import measure_scales
 from filtersmith.design.separate import Separated, separate
 from filtersmith.errors import DesignError, listing
-from filtersmith.system.arrays import Array, at_point, blocks, is_symbolic, tidy
+from filtersmith.progress import Progress
+from filtersmith.system.arrays import Array, at_point, blocks, is_symbolic, sandwich, tidy
+from filtersmith.system.bound import Bound
 from filtersmith.system.covariance import conditional_variances, factor
-from filtersmith.system.sampled import Sampled, sample
+from filtersmith.system.sampled import bind_system, sample
 from filtersmith.system.system import System
 
 
@@ -37,56 +39,51 @@ class Kalman(Design):
     steady: bool = False
     track_gaps: bool = True
 
-    def __repr__(self) -> str:
-        options = ["steady=True"] * self.steady + ["track_gaps=False"] * (not self.track_gaps)
-        return f"Kalman({', '.join(options)})"
-
-    def _design(self, system: System) -> Filter:
+    def _design(self, system: System, progress: Progress) -> Filter:
         if self.steady:
             self._refuse_tunable(system)
-            return self._steady(system)
-        if not self.track_gaps:
+        elif not self.track_gaps:
             raise DesignError("track_gaps=False is for a steady filter. Add steady=True.")
-        return self._time_varying(system)
+        filter = self.for_sampled(system, sample(system, keep_tunable=True))
+        if system.continuous and not system.echoes:
+            filter = replace(filter, rates=_rates(system))
+        return filter
 
-    def _time_varying(self, system: System) -> Filter:
-        sampled = sample(system, keep_tunable=True)
+    def for_sampled(self, system: System, sampled: Bound) -> Filter:
+        """The filter for `sampled`, which another design may have added states to."""
+        return (self._steady if self.steady else self._time_varying)(system, sampled)
+
+    def _time_varying(self, system: System, sampled: Bound) -> Filter:
         parts = separate(sampled)
         r = parts.recursion
         matrices = (r.dynamics.state, r.sensors.state, r.outputs.state)
         noises = (parts.process, parts.sensor, parts.initial_covariance)
         F, H, L, Q, R, P = (at_point(each, system.nominal) for each in (*matrices, *noises))
-        unknown = np.zeros(len(F), dtype=bool)
-        unknown[: len(system.states)] = system.unknown_start
         scales = measure_scales(F, H, L, Q, R, P)
         covariance = Covariance(
             parts.process,
             parts.sensor,
             *_floor(parts, system),
             parts.initial_covariance,
-            unknown,
+            parts.unknown_start,
             scales,
             _tunable_covariances(sampled),
         )
         notes: tuple[str, ...] = ()
-        if blind := _undetectable(system, F, H, scales.sensors):
+        if blind := _undetectable(sampled, F, H, scales.sensors):
             notes = (f"No sensor can detect {listing(blind)}, so that error will not die out.",)
-        return self._filter(system, notes, recursion=r, covariance=covariance)
+        return self._filter(system, notes=notes, recursion=r, covariance=covariance)
 
-    def _steady(self, system: System) -> Filter:
-        parts = separate(sample(system))
+    def _steady(self, system: System, sampled: Bound) -> Filter:
+        parts = separate(sampled)
         r = parts.recursion
         F, H, L = r.dynamics.state, r.sensors.state, r.outputs.state
         settled = solve_steady(F, H, parts.process, parts.sensor)
         if settled is None:
-            raise _why_unsettled(system, parts)
+            raise _why_unsettled(system, sampled, parts)
         deviations = np.sqrt(np.maximum((L @ settled.filtered * L).sum(axis=1), 0))
         covariance = Covariance(
-            parts.process,
-            parts.sensor,
-            *_floor(parts, system),
-            settled.predicted,
-            np.zeros(len(F), bool),
+            parts.process, parts.sensor, *_floor(parts, system), settled.predicted, F[:, :0]
         )
         note = (
             "A steady filter starts at the initial values, as if it had long been running: it "
@@ -94,12 +91,19 @@ class Kalman(Design):
         )
         return self._filter(
             system,
-            (note,),
+            notes=(note,),
             recursion=r,
             fixed=FixedGain(settled.gain, deviations, settled.whitening, settled.misfit),
             covariance=covariance if self.track_gaps else None,
-            certificate=_certificate(F, H, settled, len(system.states)),
+            certificate=_certificate(F, H, settled, len(sampled.initial)),
         )
+
+
+def _rates(system: System) -> Rates:
+    bound = bind_system(system, system.point([p.symbol for p in system.parameters if p.tunable]))
+    d = bound.dynamics
+    density = tidy(sandwich(d.noise, bound.noise_covariance))
+    return Rates(d.state, d.input, d.offset[:, 0], bound.lead, density)
 
 
 def _floor(parts: Separated, system: System) -> tuple[Array, Array]:
@@ -114,7 +118,7 @@ def _floor(parts: Separated, system: System) -> tuple[Array, Array]:
     return tidy(floor), np.array(exact)
 
 
-def _tunable_covariances(sampled: Sampled) -> tuple[Array, ...]:
+def _tunable_covariances(sampled: Bound) -> tuple[Array, ...]:
     candidates = (
         matrix[np.ix_(group, group)]
         for matrix in (sampled.noise_covariance, sampled.initial_covariance)
@@ -136,28 +140,28 @@ def _certificate(F: Array, H: Array, settled: Update, n: int) -> dict[str, Any]:
     }
 
 
-def _undetectable(system: System, F: Array, H: Array, sensor_scales: Array) -> list[str]:
+def _undetectable(sampled: Bound, F: Array, H: Array, sensor_scales: Array) -> list[str]:
     hidden = hidden_states(F, H / np.sqrt(sensor_scales)[:, None], low=1 - CIRCLE)
-    return [system.states[i] for i in hidden if i < len(system.states)]
+    return [sampled.dynamics.names[i] for i in hidden if i < len(sampled.initial)]
 
 
-def _why_unsettled(system: System, parts: Separated) -> DesignError:
+def _why_unsettled(system: System, sampled: Bound, parts: Separated) -> DesignError:
     F, H, Q = parts.recursion.dynamics.state, parts.recursion.sensors.state, parts.process
     scales = measure_scales(F, H, H, Q, parts.sensor, np.zeros_like(Q))
-    if blind := _undetectable(system, F, H, scales.sensors):
+    if blind := _undetectable(sampled, F, H, scales.sensors):
         return DesignError(
             f"No sensor can detect {listing(blind)}: the error there never decays, so no steady "
             f"filter exists.\nAdd a sensor that sees {blind[0]}, or let it decay in its equation.",
-            system.origins[blind[0]],
+            system.origins.get(blind[0]),
         )
     columns, weights = factor(Q)
     undriven = hidden_states(F.T, (columns * np.sqrt(weights)).T, 1 - CIRCLE, 1 + CIRCLE)
-    if names := [system.states[i] for i in undriven if i < len(system.states)]:
+    if names := [sampled.dynamics.names[i] for i in undriven if i < len(sampled.initial)]:
         return DesignError(
             f"No noise drives {listing(names)}, so the steady gain there is zero and an error "
             f"would stay for ever.\nAdd process noise to {names[0]}, or use the time-varying "
             "fs.Kalman().",
-            system.origins[names[0]],
+            system.origins.get(names[0]),
         )
     return DesignError(
         "No stable steady filter exists: the sensors determine a mode that does not decay "

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from filtersmith.design.filter import Affine, Recursion
-from filtersmith.system.arrays import Array, block_diagonal, blocks, pattern, sandwich, tidy
-from filtersmith.system.sampled import Sampled
+from filtersmith.system.arrays import Array, block_diagonal, blocks, padded, pattern, sandwich, tidy
+from filtersmith.system.bound import Bound
 from filtersmith.system.system import Rows
 
 
@@ -27,9 +27,10 @@ class Separated:
     sensor: Array
     joint: Array
     initial_covariance: Array
+    unknown_start: Array
 
 
-def separate(system: Sampled) -> Separated:
+def separate(system: Bound) -> Separated:
     W, J = system.noise_covariance, system.sensors.noise
     in_dynamics: Any = pattern(system.dynamics.noise).any(axis=0)
     in_outputs: Any = pattern(system.outputs.noise).any(axis=0)
@@ -42,8 +43,8 @@ def separate(system: Sampled) -> Separated:
     own, fresh = W[np.ix_(~shared, ~shared)], W[np.ix_(shared, shared)]
     names = tuple(np.array(system.noises, dtype=object)[shared])
 
-    def padded(matrix: Array) -> Array:
-        return np.concatenate([matrix, np.zeros((len(fresh), *matrix.shape[1:]))])
+    def longer(matrix: Array) -> Array:
+        return padded(matrix, len(fresh))
 
     def affine(rows: Rows[Array]) -> Affine:
         state = tidy(np.hstack([rows.state, rows.noise[:, shared]]))
@@ -51,18 +52,21 @@ def separate(system: Sampled) -> Separated:
 
     moving = affine(system.dynamics)
     dynamics = Affine(
-        moving.names + names, padded(moving.state), padded(moving.input), padded(moving.offset)
+        moving.names + names, longer(moving.state), longer(moving.input), longer(moving.offset)
     )
     return Separated(
         Recursion(
             dynamics,
             affine(system.sensors),
             affine(system.outputs),
-            padded(system.lead),
-            padded(system.initial),
+            longer(system.lead),
+            longer(system.initial),
+            longer(system.start),
+            system.taps,
         ),
         process=tidy(block_diagonal(sandwich(system.dynamics.noise[:, ~shared], own), fresh)),
         sensor=tidy(np.diag(sandwich(J[:, ~shared], own)).copy()),
         joint=sandwich(J, W),
         initial_covariance=tidy(block_diagonal(system.initial_covariance, fresh)),
+        unknown_start=longer(system.unknown_start),
     )

@@ -99,7 +99,7 @@ class Variable:
 
     A symmetric matrix holds its values in the upper triangle. Its `groups` label the rows: an
     entry between two groups is always zero. An `indexed` array stays an array in an unrolled
-    kernel. `labels` say what each row stands for.
+    kernel, and a `rolled` one is also written by loops there. `labels` name its rows.
     """
 
     name: str
@@ -111,6 +111,7 @@ class Variable:
     symmetric: bool = False
     groups: tuple[int, ...] = field(default=(), repr=False)
     indexed: bool = False
+    rolled: bool = False
     values: Array | None = field(default=None, repr=False)
 
     def __getitem__(self, index: "Value | tuple[Value, ...]") -> Expr:

@@ -27,7 +27,7 @@ def fixed_step(mean: Mean, fixed: FixedGain, may_be_missing: bool) -> None:
             b.set(v[s], call("select", call("isnan", mean.y[s]), ZERO, v[s]))
         b.comment("Update.")
         Product(b, "K", fixed.gain).times(x, v, x.__getitem__)
-        if count := len(fixed.whitening):
+        if fixed.whitening is not None and (count := len(fixed.whitening)):
             with b.when(~find_gap(mean) if may_be_missing else 1):
                 white, t = b.work("white", count), axis("t", count)
                 Product(b, "W", fixed.whitening).times(white, v)

@@ -6,6 +6,7 @@ from filtersmith.design.filter import Affine, Recursion
 from filtersmith.kernel.builder import Builder, axis
 from filtersmith.kernel.expressions import ZERO, Expr, Ref, Role, Variable, call
 from filtersmith.kernel.products import Product
+from filtersmith.kernel.rings import Rings
 from filtersmith.kernel.statements import Return, Status
 from filtersmith.system.arrays import pattern
 
@@ -31,13 +32,17 @@ class Mean:
         self.F = Product(b, "F", recursion.dynamics.state)
         self.L = Product(b, "L", recursion.outputs.state)
         self._lead = Product(b, "E", recursion.lead)
+        self._start = Product(b, "first", recursion.start)
+        self._rings = Rings(b, self.u, recursion.taps)
+        self._tells_first = bool(recursion.taps) or not (self._lead.is_zero and self._start.is_zero)
 
     def reset(self) -> None:
         b, i = self.b, axis("i", *self.x.shape)
         b.set(self.x[i], b.lookup("initial", self.recursion.initial, i))
         b.set(self.misfit, 0)
-        if not self._lead.is_zero:
+        if self._tells_first:
             b.set(self._started, 0)
+        self._rings.reset()
 
     def refuse_bad_input(self) -> None:
         s, j = axis("s", *self.y.shape), axis("j", *self.u.shape)
@@ -53,11 +58,15 @@ class Mean:
 
     def arrive(self) -> None:
         """Completes the last prediction with the share of this row's input."""
-        if not self._lead.is_zero:
-            with self.b.when(self._started):
-                self.b.comment("The prediction waited for this row's input.")
+        if self._tells_first:
+            with self.b.when(~self._started, rare=True):
+                self.b.comment("Before the first row, each input was as it is now.")
+                self._start.times(self.x, self.u, self.x.__getitem__)
+                self._rings.fill()
+            with self.b.otherwise():
                 self._lead.times(self.x, self.u, self.x.__getitem__)
             self.b.set(self._started, 1)
+        self._rings.turn()
 
     def readings(self) -> Variable:
         """The measurements, less what the inputs and the constant terms add to them."""
@@ -67,7 +76,7 @@ class Mean:
         reading = b.work("reading", *self.y.shape)
         Product(b, "D", sensors.input).apply(
             reading.__getitem__,
-            lambda _, column: -self.u[column],
+            lambda _, column: -self._rings.inputs[column],
             lambda row: self.y[row] - b.lookup("D_offset", sensors.offset, row),
         )
         return reading
@@ -88,4 +97,4 @@ class Mean:
                 self.b.lookup(f"{name}_offset", rows.offset, row) if constant else ZERO
             )
 
-        Product(self.b, name, rows.input).times(target, self.u, start)
+        Product(self.b, name, rows.input).times(target, self._rings.inputs, start)

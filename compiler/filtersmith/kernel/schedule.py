@@ -1,12 +1,13 @@
 """Turns a Filter into a Kernel, and decides between loops and straight-line code."""
 
+import math
 from contextlib import suppress
 
 from filtersmith.design.filter import Filter
 from filtersmith.errors import BuildError
 from filtersmith.kernel.builder import Builder, pruned
 from filtersmith.kernel.covariance import CovarianceSteps
-from filtersmith.kernel.expressions import Ref
+from filtersmith.kernel.expressions import Const, Ref
 from filtersmith.kernel.fixed import find_gap, fixed_step
 from filtersmith.kernel.liveness import simplify
 from filtersmith.kernel.mean import Mean
@@ -69,4 +70,6 @@ def _looped(b: Builder, filter: Filter) -> Kernel:
                 b.emit(Return(Status.GAP))
 
     misfit = mean.misfit + varying.misfit if varying else mean.misfit
+    if not varying and filter.fixed and filter.fixed.whitening is None:
+        misfit = Const(math.nan)
     return Kernel(pruned(setup), pruned(reset), pruned(step), -0.5 * misfit, b.precision)

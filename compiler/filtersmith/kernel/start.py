@@ -42,9 +42,10 @@ class Start:
         self.unseen_before = _rounded(wide * scales.sensors)
         self._undetermined = _rounded(wide * scales.outputs)
 
-        self.unknowns = int(covariance.unknown.sum())
-        columns = [np.eye(n)[:, covariance.unknown]]
-        weights = [_rounded(boundless * scales.states[covariance.unknown])]
+        self.unknowns = covariance.unknown.shape[1]
+        columns = [covariance.unknown]
+        reach = (covariance.unknown**2 / scales.states[:, None]).max(axis=0)
+        weights = [_rounded(boundless / reach)]
         for group in blocks(self.narrow):
             block = tidy(self.narrow[np.ix_(group, group)])
             if (scales.excess[group] > wide).any():

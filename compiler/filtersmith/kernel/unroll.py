@@ -100,7 +100,12 @@ class _Unroller:
             return element
         if element.variable is not variable:  # A table that holds a tunable coefficient.
             return self._place(element, at, known)
-        if not variable.shape or variable.indexed or variable.role in (Role.ARGUMENT, Role.TABLE):
+        if (
+            not variable.shape
+            or variable.indexed
+            or variable.rolled
+            or variable.role in (Role.ARGUMENT, Role.TABLE)
+        ):
             return element
         cell = _cell(element)
         if variable.symmetric:
@@ -119,6 +124,8 @@ class _Unroller:
         result: list[Statement] = []
         for statement in block:
             match statement:
+                case Assign() | Reduce() if statement.over and statement.target.variable.rolled:
+                    result += self._block(_as_loops(statement), at, known)
                 case Assign() | Reduce():
                     for point in itertools.product(*(axis.values for axis in statement.over)):
                         bound = dict(zip(statement.over, map(Const, point), strict=True))
@@ -198,6 +205,16 @@ class _Unroller:
         self._left -= terms
         if self._left < 0:
             raise TooLarge
+
+
+def _as_loops(statement: Assign | Reduce) -> Block:
+    body: Block = (Assign(statement.target, statement.value),)
+    if isinstance(statement, Reduce):
+        more = Assign(statement.target, call(statement.combine, statement.target, statement.term))
+        body += (Loop(statement.along, (more,), kept=True),)
+    for axis in reversed(statement.over):
+        body = (Loop(axis, body, kept=True),)
+    return body
 
 
 def _cell(element: Ref) -> tuple[int, ...]:

@@ -1,10 +1,60 @@
 """Refuses systems that are well formed, but whose results would have no meaning."""
 
+from collections.abc import Mapping, Sequence
+
+import sympy
+
 from filtersmith.errors import SpecError
+from filtersmith.lowering.linear import Delayed, Form
 from filtersmith.system.system import System
 
 
-def check_output_names(system: System) -> None:
+def check(system: System) -> None:
+    _check_output_names(system)
+    _check_white_noise(system)
+    _check_delayed_states(system)
+    _check_frozen(system)
+
+
+def check_delayed_noise(
+    delays: Mapping[sympy.Expr, Delayed], forms: Sequence[Form], noises: Sequence[sympy.Symbol]
+) -> None:
+    """A continuous model keeps no past of a noise, so a delayed one may stand nowhere else."""
+    everywhere = [*forms, *(delay.form for delay in delays.values())]
+    for delay in delays.values():
+        for noise in delay.form.keys() & set(noises):
+            if sum(noise in form for form in everywhere) > 1:
+                raise SpecError(
+                    f"The noise {noise} is delayed here, and is used elsewhere too.\n"
+                    "Declare a separate noise, or write the model with fs.next.",
+                    delay.where,
+                )
+
+
+def _check_delayed_states(system: System) -> None:
+    driving = {j - len(system.inputs) for _, j in system.dynamics.input.todok()}
+    for j, echo in enumerate(system.echoes):
+        if echo.input is None and j in driving:
+            raise SpecError(
+                f"A rate depends on the delayed state {echo.name}, and such a model has no exact "
+                "finite form.\nWrite it with fs.next, where any delay is allowed, or replace the "
+                "delay by a chain of lags.",
+                system.origins[echo.name],
+            )
+
+
+def _check_frozen(system: System) -> None:
+    for each in system.parameters:
+        if each.symbol.name in system.frozen and (each.tunable or each.interval):
+            raise SpecError(
+                f"{each.symbol} cannot be {'tunable' if each.tunable else 'uncertain'}: its value "
+                "decides the shape of the filter.\nMake it a plain parameter, and change it with "
+                "--set.",
+                system.origins[each.symbol.name],
+            )
+
+
+def _check_output_names(system: System) -> None:
     """No output may bear the name that another's standard deviation gets."""
     names = set(system.outputs.names)
     for name in system.outputs.names:
@@ -16,7 +66,7 @@ def check_output_names(system: System) -> None:
             )
 
 
-def check_white_noise(system: System) -> None:
+def _check_white_noise(system: System) -> None:
     """A noise that drives a rate has infinite variance at an instant, so it cannot be sampled."""
     if not system.continuous:
         return

@@ -32,8 +32,15 @@ class Eliminator:
     values. That finds zeros in disguise, which no simplifier is sure to do.
     """
 
-    def __init__(self, parameters: Sequence[Constant], rounded: bool) -> None:
-        """`rounded` says that some coefficient came out of floating-point work."""
+    def __init__(
+        self, parameters: Sequence[Constant], rounded: bool, perturbed: Sequence[sympy.Symbol] = ()
+    ) -> None:
+        """`rounded` says that some coefficient came out of floating-point work.
+
+        The `perturbed` symbols are constants too, and nominally zero.
+        """
+        anywhere = (-sympy.oo, sympy.oo)
+        parameters = [*parameters, *(Constant(s, sympy.S.Zero, anywhere, False) for s in perturbed)]
         draw = random.Random(0)
         self._rounded = rounded
         self._tolerance = 1e-13 if rounded else 1e-40

@@ -2,15 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 import sympy
 
 from filtersmith.errors import Location, SpecError, listing
-from filtersmith.model.operators import Advance, Next, t
+from filtersmith.model.operators import Advance, Delay, Next, t
 from filtersmith.model.values import exact
 from filtersmith.system.display import is_small, plain
 
-# A coefficient for each term. A term is a signal, an operator on a term, or ONE.
+# A coefficient for each term. A term is a signal, an operator on a term, a delay, or ONE.
 Form = dict[sympy.Expr, sympy.Expr]
 ONE = sympy.S.One
 
@@ -31,6 +32,15 @@ def advanced(form: Form, operator: type[Advance]) -> Form:
     return result | {ONE: form[ONE]} if ONE in form and operator is Next else result
 
 
+@dataclass(frozen=True)
+class Delayed:
+    """What a delay stands for. Until the equations are solved, it is a term like an input."""
+
+    form: Form
+    time: sympy.Expr
+    where: Location | None
+
+
 class _NotLinear(Exception):
     pass
 
@@ -47,6 +57,7 @@ class Reader:
     ) -> None:
         self._kinds = kinds
         self._parameters = parameters
+        self.delays: dict[sympy.Expr, Delayed] = {}
 
     def form(self, expr: sympy.Expr, where: Location | None) -> Form:
         """The coefficients of an expression that is linear in the signals."""
@@ -84,6 +95,10 @@ class Reader:
             return combine((ONE, self._walk(term, where)) for term in expr.args)
         if isinstance(expr, Advance):
             return advanced(self._walk(expr.args[0], where), type(expr))
+        if isinstance(expr, Delay):
+            time = self.constant(expr.args[1], "The time of a delay", where)
+            self.delays.setdefault(expr, Delayed(self._walk(expr.args[0], where), time, where))
+            return {expr: ONE}
         if expr.is_Mul:
             forms = [self._walk_factor(factor, expr, where) for factor in expr.args]
             varying = [form for form in forms if form.keys() - {ONE}]

@@ -1,32 +1,29 @@
 """Assembles the System from a model's declarations and its solved equations."""
 
-import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import sympy
 
 from filtersmith.errors import Location, SpecError, listing
-from filtersmith.lowering.checks import check_output_names, check_white_noise
+from filtersmith.lowering import checks
+from filtersmith.lowering.delays import History
 from filtersmith.lowering.eliminate import Eliminator, Row
 from filtersmith.lowering.explicit import make_explicit
+from filtersmith.lowering.forms import to_matrix
 from filtersmith.lowering.linear import ONE, Form, Reader, combine
-from filtersmith.lowering.parameters import settle
 from filtersmith.lowering.structure import check_balance
+from filtersmith.lowering.values import Values
 from filtersmith.model import declarations as declared
 from filtersmith.model.model import Model
 from filtersmith.model.operators import Advance, Next, Rate
-from filtersmith.system import covariance
-from filtersmith.system.arrays import bind
-from filtersmith.system.display import plain
-from filtersmith.system.point import Point
-from filtersmith.system.system import Channel, Rows, Sparse, System
-
-Entries = dict[tuple[sympy.Symbol, sympy.Symbol], sympy.Expr]
+from filtersmith.system.system import Channel, Loop, Rows, Sparse, System, assembled
 
 _SIGNALS = {
     declared.State: "state",
     declared.Input: "input",
+    declared.Unknown: "unknown input",
     declared.Noise: "noise",
     declared.Variable: "variable",
 }
@@ -34,61 +31,87 @@ _SIGNALS = {
 
 def lower(model: Model, parameters: Mapping[str, Any] | None = None) -> System:
     """The model in state-space form. `parameters` overrides the declared values, by name."""
-    return _Lowering(model, parameters or {}).system()
+    values = Values(model, parameters or {})
+    system = _Lowering(model, values).system()
+    if model._blocks:
+        vertices = tuple(_vertices(block, values) for block in model._blocks)
+        system = replace(system, loop=Loop(_Lowering(model, values, cut=True).system(), vertices))
+    checks.check(system)
+    return system
 
 
 class _Lowering:
     """The work of `lower`: what its steps share about one model."""
 
-    def __init__(self, model: Model, overrides: Mapping[str, Any]) -> None:
-        self.model = model
-        self.parameters, meanings = settle(model._declared(declared.Parameter), overrides)
-        self.nominal = Point({p.symbol: p.value for p in self.parameters})
+    def __init__(self, model: Model, values: Values, cut: bool = False) -> None:
+        """With `cut`, each block's q is an unknown input and its p an output."""
+        self.model, self.values = model, values
         kinds = {s: word for kind, word in _SIGNALS.items() for s in model._symbols(kind)}
-        self.reader = Reader(kinds, meanings)
+        self.reader = Reader(kinds, values.meanings)
         self.origins = {s.name: d.where for d in reversed(model._declarations) for s in d.symbols}
-        self.inputs = model._symbols(declared.Input)
         self.noises = model._symbols(declared.Noise)
+        self.cut = [q for block in model._blocks for q in block.q] if cut else []
+        unknown = model._symbols(declared.Unknown)
+        self.inputs = [*model._symbols(declared.Input), *unknown, *self.cut]
 
-        equations = [self.read(equation) for equation in model._equations]
+        closing = [] if cut else [_closed(block, values) for block in model._blocks]
+        equations = [self.read(equation) for equation in (*model._equations, *closing)]
         rows = [row for equation in equations for row in equation]
         self.operator = _operator(rows)
         rounded = any(c.has(sympy.Float) for row in rows for c in row.form.values())
-        self.eliminator = Eliminator(self.parameters, rounded)
+        self.eliminator = Eliminator(values.parameters, rounded, values.perturbed)
         self.states, self.solutions = self.solve(equations)
 
-    def system(self) -> System:
-        model, states = self.model, self.states
-        advances = {s.name: self.solutions[self.operator(s)] for s in states}
-        leads = [self.operator(u) for u in self.inputs]
-        every_state = {
-            s.name: self.solutions.get(s, {s: ONE}) for s in model._symbols(declared.State)
+        self.sensors = self.readouts(declared.Sensor)
+        every_state = {s.name: self.solved({s: ONE}) for s in model._symbols(declared.State)}
+        outputs = self.readouts(declared.Estimate) or every_state
+        self.outputs = {
+            name: form for name, form in outputs.items() if sympy.Symbol(name) not in unknown
         }
-        initial, initial_covariance, unknown_start = self.prior()
-        noise_covariance: Entries = {}
-        for noise in model._declared(declared.Noise):
-            noise_covariance |= self.covariance(noise, noise.variance)
-        system = System(
+        self.outputs |= {e.name: {e: ONE} for e in unknown}
+        for number, block in enumerate(model._blocks if cut else ()):
+            for i, p in enumerate(block.p):
+                self.origins[name := f"p[{number}][{i}]"] = block.where
+                self.outputs[name] = self.solved(self.reader.form(p, block.where))
+
+    def system(self) -> System:
+        model, values, continuous = self.model, self.values, self.operator is Rate
+        advances = {s.name: self.solutions[self.operator(s)] for s in self.states}
+        history = self.history([*advances.values(), *self.sensors.values(), *self.outputs.values()])
+        for signal, chain in history.chains:
+            earlier = [signal, *({state: ONE} for state in chain)]
+            advances |= {state.name: form for state, form in zip(chain, earlier, strict=False)}
+        states = [*self.states, *(state for _, chain in history.chains for state in chain)]
+        leads = [self.operator(u) for u in self.inputs]
+
+        def rows(forms: dict[str, Form], also: Sequence[sympy.Expr] = ()) -> Rows[Sparse]:
+            groups = (states, [*self.inputs, *history.echoes], self.noises, [ONE])
+            resolved = {k: self.eliminator.substitute(v, history.meaning) for k, v in forms.items()}
+            return self.rows(resolved, groups, also)
+
+        W = values.noise_covariance()
+        cut = [Channel(q.name, "zero", None, known=False) for q in self.cut]
+        timing = (delay.time.free_symbols for delay in self.reader.delays.values())
+        return System(
             name=model.name,
             dt=model.dt,
-            continuous=self.operator is Rate,
-            parameters=self.parameters,
-            inputs=self.channels(),
+            continuous=continuous,
+            parameters=values.parameters,
+            inputs=(*values.channels(continuous), *cut),
             noises=tuple(noise.name for noise in self.noises),
-            dynamics=self.rows(advances, also=leads),
-            sensors=self.rows(self.readouts(declared.Sensor)),
-            outputs=self.rows(self.readouts(declared.Estimate) or every_state),
-            lead=_matrix(list(advances.values()), leads),
-            noise_covariance=_square(noise_covariance, self.noises),
-            initial=initial,
-            initial_covariance=initial_covariance,
-            unknown_start=unknown_start,
-            notes=self.notes(),
+            dynamics=rows(advances, also=leads),
+            sensors=rows(self.sensors),
+            outputs=rows(self.outputs),
+            lead=to_matrix(list(advances.values()), leads),
+            noise_covariance=W,
+            **self.prior(history, W),
+            echoes=tuple(history.echoes.values()),
+            perturbations=values.perturbations(),
+            tolerances=values.tolerances(),
+            frozen=frozenset(symbol.name for symbols in timing for symbol in symbols),
+            notes=(*self.notes(), *history.notes),
             origins=self.origins,
         )
-        check_output_names(system)
-        check_white_noise(system)
-        return system
 
     def read(self, equation: declared.Equation) -> list[Row]:
         rows = []
@@ -96,7 +119,7 @@ class _Lowering:
             left, right = (self.reader.form(side, equation.where) for side in sides)
             form = combine([(-ONE, left), (ONE, right)])
             for term, coefficient in form.items():
-                self.check_finite(coefficient, _coefficient_of(term), equation.where)
+                self.values.check_finite(coefficient, _coefficient_of(term), equation.where)
             rows.append(Row(form, equation.where))
         return rows
 
@@ -104,7 +127,7 @@ class _Lowering:
         self, equations: list[list[Row]]
     ) -> tuple[list[sympy.Symbol], dict[sympy.Expr, Form]]:
         states = self.model._symbols(declared.State)
-        variables = self.model._symbols(declared.Variable)
+        variables = [v for v in self.model._symbols(declared.Variable) if v not in self.cut]
         equations = [
             [Row(self.eliminator.without_zeros(row.form), row.where) for row in equation]
             for equation in equations
@@ -127,18 +150,34 @@ class _Lowering:
             )
         return free, solutions
 
+    def solved(self, form: Form) -> Form:
+        return self.eliminator.substitute(form, self.solutions)
+
     def readouts(self, kind: type[declared.Readout]) -> dict[str, Form]:
         return {
-            symbol.name: self.eliminator.substitute(
-                self.reader.form(expr, readout.where), self.solutions
-            )
+            symbol.name: self.solved(self.reader.form(expr, readout.where))
             for readout in self.model._declared(kind)
             for symbol, expr in zip(readout.symbols, readout.expressions, strict=True)
         }
 
-    def rows(self, forms: dict[str, Form], also: Sequence[sympy.Expr] = ()) -> Rows[Sparse]:
+    def history(self, forms: Sequence[Form]) -> History:
+        continuous = self.operator is Rate
+        delays = {k: replace(v, form=self.solved(v.form)) for k, v in self.reader.delays.items()}
+        if continuous:
+            checks.check_delayed_noise(delays, forms, self.noises)
+        echoed = self.inputs if continuous else self.model._symbols(declared.Input)
+        dt, nominal = self.model.dt, self.values.nominal
+        history = History(delays, self.states, echoed, dt, nominal, self.eliminator, continuous)
+        self.origins |= history.origins
+        return history
+
+    def rows(
+        self,
+        forms: dict[str, Form],
+        groups: Sequence[Sequence[sympy.Expr]],
+        also: Sequence[sympy.Expr],
+    ) -> Rows[Sparse]:
         """The forms as matrices. `also` lists terms that may occur, and are kept elsewhere."""
-        groups = (self.states, self.inputs, self.noises, [ONE])
         known = {term for group in (*groups, also) for term in group}
         for name, form in forms.items():
             for term, coefficient in form.items():
@@ -149,70 +188,56 @@ class _Lowering:
                         self.origins[name],
                     )
                 what = f"For {name}, {_coefficient_of(term).replace('The', 'the', 1)}"
-                self.check_finite(coefficient, what, self.origins[name])
-        return Rows(tuple(forms), *(_matrix(list(forms.values()), group) for group in groups))
+                self.values.check_finite(coefficient, what, self.origins[name])
+        return Rows(tuple(forms), *(to_matrix(list(forms.values()), group) for group in groups))
 
-    def channels(self) -> tuple[Channel, ...]:
-        channels = []
-        for each in self.model._declared(declared.Input):
-            if each.hold == "linear" and self.operator is Next:
-                raise SpecError(
-                    f'{each.name} has hold="linear", but a discrete model has no time between '
-                    "rows.\nLeave the hold out, or write the model with fs.rate.",
-                    each.where,
-                )
-            for symbol, signal in zip(each.symbols, each.signals, strict=True):
-                if signal is not None:
-                    what = f"The signal of {symbol}"
-                    signal = self.reader.constant(signal, what, each.where, of_time=True)
-                channels.append(Channel(symbol.name, each.hold, signal))
-        return tuple(channels)
-
-    def prior(self) -> tuple[Sparse, Sparse, tuple[bool, ...]]:
-        entries: Entries = {}
-        unknown: set[sympy.Symbol] = set()
-        means = {}
-        for state in self.model._declared(declared.State):
-            for symbol, mean in zip(state.symbols, state.initial, strict=True):
-                means[symbol] = self.constant(mean, f"The initial value of {symbol}", state.where)
-            if state.variance is None:
-                unknown.update(state.symbols)
-            else:
-                entries |= self.covariance(state, state.variance)
-        initial = _matrix([{ONE: means[state]} for state in self.states], [ONE])
-        return initial, _square(entries, self.states), tuple(s in unknown for s in self.states)
-
-    def covariance(self, owner: declared.Declaration, given: Sparse) -> Entries:
-        """The entries of a declared covariance, checked and made exactly symmetric."""
-        what, symbols = f"The variance of {owner.name}", owner.symbols
-        entries = {at: self.constant(v, what, owner.where) for at, v in given.todok().items()}
-        numbers = bind(Sparse(*given.shape, entries), self.nominal)
-        if reason := covariance.defect(numbers, [symbol.name for symbol in symbols]):
-            raise SpecError(
-                f"The covariance of {owner.name} {reason}.\n"
-                "Correct it, or write it as a product G G', which is always valid.",
-                owner.where,
-            )
-        upper = {(symbols[i], symbols[j]): v for (i, j), v in entries.items() if i <= j}
-        return upper | {(b, a): v for (a, b), v in upper.items()}
-
-    def constant(self, expr: sympy.Expr, what: str, where: Location | None) -> sympy.Expr:
-        value = self.reader.constant(expr, what, where)
-        self.check_finite(value, what, where)
-        return value
-
-    def check_finite(self, expr: sympy.Expr, what: str, where: Location | None) -> None:
-        if not math.isfinite(self.nominal.number(expr)):
-            raise SpecError(
-                f"{what} is `{plain(expr)}`, which is not a finite real number at the "
-                "parameters' values.\nCorrect the expression, or those values.",
-                where,
-            )
+    def prior(self, history: History, W: Sparse) -> dict[str, Any]:
+        """The first row. A signal's past is its first value there, each row with its own noise."""
+        mean, covariance, unknown = self.values.prior(self.states)
+        first = {state: {state: ONE} for state in self.states}
+        echoed = {
+            s: {self.inputs[e.input]: ONE} for s, e in history.echoes.items() if e.input is not None
+        }
+        noises: dict[int, dict[int, Form]] = {}
+        for signal, chain in history.chains:
+            value = self.eliminator.substitute(signal, first | echoed)
+            for lag, state in enumerate(chain):
+                noises.setdefault(lag, {})[len(first)] = signal
+                first[state] = value
+        forms, n = list(first.values()), len(first)
+        if history.chains:
+            T = to_matrix(forms, self.states)
+            mean, unknown = T * mean + to_matrix(forms, [ONE]), T * unknown
+            covariance = T * covariance * T.T
+            for same_lag in noises.values():
+                if any(noise in form for form in same_lag.values() for noise in self.noises):
+                    G = to_matrix([same_lag.get(i, {}) for i in range(n)], self.noises)
+                    covariance += G * W * G.T
+        return {
+            "initial": mean,
+            "initial_covariance": assembled(n, n, (0, 0, covariance)),
+            "unknown_start": unknown,
+            "start": to_matrix(forms, self.inputs),
+        }
 
     def notes(self) -> tuple[str, ...]:
         tied = [s for s in self.model._symbols(declared.State) if s in self.solutions]
         note = f"The equations fix {listing(tied)} from the rest, so no prior is used for that."
         return (note,) if tied else ()
+
+
+def _vertices(block: declared.Block, values: Values) -> tuple[sympy.ImmutableMatrix, ...]:
+    return tuple(
+        vertex.applyfunc(lambda entry: values.constant(entry, "A vertex", block.where))
+        for vertex in block.vertices
+    )
+
+
+def _closed(block: declared.Block, values: Values) -> declared.Equation:
+    """q = Δ p, for the nominal Δ."""
+    first, *rest = _vertices(block, values)
+    mean = sum(rest, first) / len(block.vertices)
+    return declared.Equation(block.q, tuple(mean * sympy.Matrix(block.p)), block.where)
 
 
 def _operator(rows: Sequence[Row]) -> type[Advance]:
@@ -231,9 +256,9 @@ def _operator(rows: Sequence[Row]) -> type[Advance]:
 def _cannot_advance(term: Advance, where: Location | None) -> SpecError:
     inner = term.args[0]
     remedy = (
-        f"Declare a second state that equals {inner}, and use that."
-        if isinstance(inner, Advance)
-        else f"If {inner} has dynamics of its own, declare it with model.state."
+        f"If {inner} has dynamics of its own, declare it with model.state."
+        if inner.is_Symbol
+        else f"Declare a second state that equals {inner}, and use that."
     )
     return SpecError(f"`{term}` applies fs.{term.word} to what is not a state.\n{remedy}", where)
 
@@ -242,22 +267,3 @@ def _coefficient_of(term: sympy.Expr) -> str:
     if term is ONE:
         return "The constant term"
     return f"The coefficient of {term.name if term.is_Symbol else term}"
-
-
-def _matrix(forms: Sequence[Form], terms: Sequence[sympy.Expr]) -> Sparse:
-    column = {term: j for j, term in enumerate(terms)}
-    entries = {
-        (i, column[term]): coefficient
-        for i, form in enumerate(forms)
-        for term, coefficient in form.items()
-        if term in column
-    }
-    return Sparse(len(forms), len(terms), entries)
-
-
-def _square(entries: Entries, order: Sequence[sympy.Symbol]) -> Sparse:
-    forms: dict[sympy.Symbol, Form] = {symbol: {} for symbol in order}
-    for (row, column), entry in entries.items():
-        if row in forms:
-            forms[row][column] = entry
-    return _matrix(list(forms.values()), order)

@@ -33,8 +33,13 @@ def settle(
         if each.name in overrides:
             given = exact(as_scalar(overrides[each.name], what))
         value = Reader({}, meanings).constant(given, what, each.where)
-        _check_domain(each, Point({c.symbol: c.value for c in constants}).number(value))
-        if not value.free_symbols:
+        so_far = Point({c.symbol: c.value for c in constants})
+        _check_domain(each, so_far.number(value))
+        if each.interval:
+            value = so_far(value)
+            interval = _interval(each, Reader({}, meanings), so_far)
+            constants.append(Constant(symbol, value, each.within, False, interval))
+        elif not value.free_symbols:
             constants.append(Constant(symbol, value, each.within, each.tunable))
         elif each.tunable:
             raise SpecError(
@@ -44,6 +49,20 @@ def settle(
             )
         meanings[symbol] = value if value.free_symbols else symbol
     return tuple(constants), meanings
+
+
+def _interval(parameter: Parameter, reader: Reader, point: Point) -> tuple[sympy.Expr, sympy.Expr]:
+    what = f"An end of {parameter.name}"
+    low, high = (
+        point(reader.constant(end, what, parameter.where)) for end in parameter.interval or ()
+    )
+    if not -math.inf < point.number(low) <= point.number(high) < math.inf:
+        raise SpecError(
+            f"{parameter.name} lies from {plain(low)} to {plain(high)}.\n"
+            "Give two finite numbers, the lower first.",
+            parameter.where,
+        )
+    return low, high
 
 
 def _check_domain(parameter: Parameter, value: float) -> None:

@@ -19,6 +19,13 @@ class Parameter(Declaration):
     value: sympy.Expr
     within: tuple[sympy.Expr, sympy.Expr]
     tunable: bool
+    interval: tuple[sympy.Expr, sympy.Expr] | None = None
+
+
+@dataclass(frozen=True)
+class Perturbation(Declaration):
+    shape: tuple[int, int]
+    norm: sympy.Expr
 
 
 @dataclass(frozen=True)
@@ -34,8 +41,15 @@ class Input(Declaration):
 
 
 @dataclass(frozen=True)
+class Unknown(Declaration):
+    drifts: tuple[sympy.Expr | None, ...]
+    signals: tuple[sympy.Expr | None, ...]
+
+
+@dataclass(frozen=True)
 class Noise(Declaration):
     variance: sympy.ImmutableSparseMatrix
+    tolerance: sympy.Expr
 
 
 @dataclass(frozen=True)
@@ -58,6 +72,16 @@ class Sensor(Readout):
 @dataclass(frozen=True)
 class Estimate(Readout):
     pass
+
+
+@dataclass(frozen=True)
+class Block:
+    """q = Δ p, with Δ in the convex hull of the vertices."""
+
+    q: tuple[sympy.Symbol, ...]
+    p: tuple[sympy.Expr, ...]
+    vertices: tuple[sympy.ImmutableMatrix, ...]
+    where: Location | None
 
 
 @dataclass(frozen=True)

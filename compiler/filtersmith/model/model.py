@@ -6,24 +6,31 @@ from typing import Any, Literal, TypeVar
 import sympy
 
 from filtersmith.errors import Location, counted
+from filtersmith.model import operators
+from filtersmith.model.compartments import net_flows
 from filtersmith.model.declarations import (
+    Block,
     Declaration,
     Equation,
     Estimate,
     Input,
     Noise,
     Parameter,
+    Perturbation,
     Sensor,
     State,
+    Unknown,
     Variable,
 )
 from filtersmith.model.values import (
     as_covariance,
+    as_matrix,
     as_scalar,
     as_vector,
     exact,
     is_scalar,
     mistake,
+    shape_text,
 )
 
 MAX_SIZE = 2500
@@ -48,6 +55,7 @@ class Model:
         self._where = Location.of_caller()
         self._declarations: list[Declaration] = []
         self._equations: list[Equation] = []
+        self._blocks: list[Block] = []
         self._owners: dict[str, Declaration] = {}
 
     def __repr__(self) -> str:
@@ -70,6 +78,26 @@ class Model:
         domain = _domain(name, within)
         self._add(Parameter(name, symbols, Location.of_caller(), value, domain, bool(tunable)))
         return symbols[0]
+
+    def uncertain(self, name: str, low: Any, high: Any) -> sympy.Symbol:
+        """A constant that is known only to lie from `low` to `high`. Nominally it is the middle."""
+        symbols, where = _symbols(name, None), Location.of_caller()
+        low, high = (exact(as_scalar(end, f"an end of {name}")) for end in (low, high))
+        anywhere = _domain(name, None)
+        self._add(Parameter(name, symbols, where, (low + high) / 2, anywhere, False, (low, high)))
+        return symbols[0]
+
+    def perturbation(self, name: str, shape: tuple[int, int], norm: Any) -> Any:
+        """A matrix that may vary in time, with a 2-norm of at most `norm`. Nominally it is zero."""
+        if is_scalar(shape) or len(shape) != 2 or None in shape:
+            raise mistake(f"The shape of {name} is {shape!r}. Write shape=(rows, columns).")
+        rows = _symbols(name, shape[0])
+        if len(rows) * len(_symbols(name, shape[1])) > MAX_SIZE:
+            raise mistake(_too_large(name))
+        symbols = tuple(symbol for row in rows for symbol in _symbols(row.name, shape[1]))
+        norm = exact(as_scalar(norm, f"the norm of {name}"))
+        self._add(Perturbation(name, symbols, Location.of_caller(), (shape[0], shape[1]), norm))
+        return sympy.ImmutableMatrix(*shape, symbols)
 
     def state(
         self, name: str, size: int | None = None, initial: Any = 0, variance: Any = None
@@ -101,19 +129,37 @@ class Model:
         symbols = _symbols(name, size)
         if hold not in ("zero", "linear"):
             raise mistake(f'The hold of {name} is {hold!r}. Use "zero" or "linear".')
-        signals = _signals(name, signal, len(symbols))
+        signals = _optional(f"the signal of {name}", signal, len(symbols))
         self._add(Input(name, symbols, Location.of_caller(), hold, signals))
         return _handle(symbols, size)
 
-    def noise(self, name: str, size: int | None = None, *, variance: Any) -> Any:
+    def unknown_input(
+        self, name: str, size: int | None = None, drift: Any = None, signal: Any = None
+    ) -> Any:
+        """An input that nobody measures. The filter puts out its estimate.
+
+        It is arbitrary, or with `drift` a random walk of that standard deviation per √time.
+        `signal`, an expression in `fs.t`, serves in simulation only.
+        """
+        symbols = _symbols(name, size)
+        drifts = _optional(f"the drift of {name}", drift, len(symbols))
+        signals = _optional(f"the signal of {name}", signal, len(symbols))
+        self._add(Unknown(name, symbols, Location.of_caller(), drifts, signals))
+        return _handle(symbols, size)
+
+    def noise(
+        self, name: str, size: int | None = None, *, variance: Any, tolerance: Any = 0
+    ) -> Any:
         """White noise of zero mean.
 
         `variance` is a spectral density where the noise drives a rate, and a variance per sample
         elsewhere. A noise in both a difference equation and a measurement correlates them.
+        The true covariance may be off by up to `tolerance` in the 2-norm.
         """
         symbols = _symbols(name, size)
         covariance = as_covariance(variance, f"the variance of {name}", len(symbols))
-        self._add(Noise(name, symbols, Location.of_caller(), covariance))
+        tolerance = exact(as_scalar(tolerance, f"the tolerance of {name}"))
+        self._add(Noise(name, symbols, Location.of_caller(), covariance, tolerance))
         return _handle(symbols, size)
 
     def variable(self, name: str, size: int | None = None) -> Any:
@@ -140,6 +186,54 @@ class Model:
             )
         self._equations.append(Equation(left, right, Location.of_caller()))
 
+    def compartments(
+        self,
+        name: str,
+        size: int,
+        *,
+        exchange: Any = 0,
+        transfer: Any = 0,
+        loss: Any = 0,
+        inflow: Any = 0,
+        capacity: Any = 1,
+        continuous: bool = False,
+        initial: Any = 0,
+        variance: Any = None,
+    ) -> Any:
+        """A column of states with their equations: a chain or a network of compartments.
+
+            capacity_i · change of x_i = inflow_i − loss_i x_i + what arrives − what leaves
+
+        The change is dx/dt if `continuous`, and otherwise x[k+1] − x[k]. Along a link (i, j),
+        `exchange` carries its rate times x_i − x_j, and `transfer` its rate times x_i. Each is
+        one rate or a list for the links of a chain, or a dictionary {(i, j): rate} for a network.
+        `loss`, `inflow` and `capacity` are a scalar, a column, or a dictionary {i: value}.
+        """
+        x = self.state(name, size, initial, variance)
+        capacities, flows = net_flows(list(x), exchange, transfer, loss, inflow, capacity)
+        changes = operators.rate(x) if continuous else operators.next(x) - x
+        self.equation([c * change for c, change in zip(capacities, changes, strict=True)], flows)
+        return x
+
+    def lft(self, q: Any, p: Any, vertices: Any) -> None:
+        """States that the variable q is Δ times the expression p, for an uncertain constant Δ.
+
+        Δ lies in the convex hull of the matrices in `vertices`. Nominally it is their mean.
+        """
+        q, p = as_vector(q, "q"), as_vector(p, "p")
+        taken = {symbol for block in self._blocks for symbol in block.q}
+        if not set(q) <= set(self._symbols(Variable)) - taken or len(set(q)) < len(q):
+            raise mistake("q must be variables that no block gives yet. Use model.variable.")
+        if is_scalar(vertices) or isinstance(vertices, sympy.MatrixBase) or not len(vertices):
+            raise mistake("vertices must be a list of matrices: one for each corner of the set.")
+        matrices = tuple(as_matrix(vertex, "a vertex").applyfunc(exact) for vertex in vertices)
+        for matrix in matrices:
+            if matrix.shape != (len(q), len(p)):
+                raise mistake(
+                    f"A vertex has shape {shape_text(matrix)}, but q and p need {len(q)}×{len(p)}."
+                )
+        self._blocks.append(Block(q, p, matrices, Location.of_caller()))
+
     def measure(self, name: str, expr: Any) -> None:
         """A sensor, or a column of sensors. Its noise is a term of `expr`."""
         self._add(Sensor(name, *_readout(name, expr)))
@@ -150,7 +244,7 @@ class Model:
         # An estimate that is a signal itself may bear that signal's name, once.
         if estimate.symbols == estimate.expressions:
             for key in _names(estimate):
-                if isinstance(self._owners.get(key), State | Variable):
+                if isinstance(self._owners.get(key), State | Variable | Unknown):
                     del self._owners[key]
         self._add(estimate)
 
@@ -174,7 +268,8 @@ class Model:
         return [symbol for each in self._declared(kind) for symbol in each.symbols]
 
     def _is_constant(self, expr: sympy.Expr) -> bool:
-        return all(isinstance(self._owners.get(s.name), Parameter) for s in expr.free_symbols)
+        owners = (self._owners.get(symbol.name) for symbol in expr.free_symbols)
+        return all(isinstance(owner, Parameter) for owner in owners)
 
 
 def _checked_name(name: Any) -> str:
@@ -216,8 +311,8 @@ def _handle(symbols: tuple[sympy.Symbol, ...], size: int | None) -> Any:
     return symbols[0] if size is None else sympy.ImmutableMatrix(symbols)
 
 
-def _signals(name: str, signal: Any, size: int) -> tuple[sympy.Expr | None, ...]:
-    return (None,) * size if signal is None else as_vector(signal, f"the signal of {name}", size)
+def _optional(what: str, value: Any, size: int) -> tuple[sympy.Expr | None, ...]:
+    return (None,) * size if value is None else as_vector(value, what, size)
 
 
 def _readout(

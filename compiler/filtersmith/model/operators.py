@@ -1,10 +1,11 @@
 """The operators that may stand in an equation, and the symbol for time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import sympy
 
-from filtersmith.model.values import as_matrix, is_scalar
+from filtersmith.model.values import as_matrix, as_scalar, is_scalar
 
 
 class Time(sympy.Symbol):
@@ -32,12 +33,19 @@ class Rate(Advance):
     word = "rate"
 
 
+class Delay(sympy.Function):
+    nargs = 2
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"delay({', '.join(map(printer._print, self.args))})"
+
+
 def next(x: Any) -> Any:
     """The value of `x` one row later, x[k+1]. It makes the model discrete.
 
     `x` is a state, a column of states, or an expression that is linear in them.
     """
-    return _apply(Next, x)
+    return _apply(Next, "next", x)
 
 
 def rate(x: Any) -> Any:
@@ -45,9 +53,19 @@ def rate(x: Any) -> Any:
 
     `x` is a state, a column of states, or an expression that is linear in them.
     """
-    return _apply(Rate, x)
+    return _apply(Rate, "rate", x)
 
 
-def _apply(operator: type[Advance], x: Any) -> Any:
-    result = as_matrix(x, f"the argument of fs.{operator.word}").applyfunc(operator)
+def delay(x: Any, time: Any) -> Any:
+    """The value of `x` at `time` earlier, in the unit of `dt`. Before the first row, its first.
+
+    In a discrete model a fraction of a step is interpolated. In a continuous one the result is
+    exact, but a state may be delayed only in a sensor or an estimate.
+    """
+    time = as_scalar(time, "the time of a delay")
+    return _apply(lambda entry: Delay(entry, time), "delay", x)
+
+
+def _apply(operator: Callable[[sympy.Expr], sympy.Expr], word: str, x: Any) -> Any:
+    result = as_matrix(x, f"the argument of fs.{word}").applyfunc(operator)
     return result[0] if is_scalar(x) else result

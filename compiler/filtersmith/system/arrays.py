@@ -82,6 +82,14 @@ def map_linearly(function: Callable[[Array], Array], matrix: Array) -> Array:
     return tidy(np.asarray(sum(function(part) * factor for factor, part in parts.items())))
 
 
+def padded(matrix: Array, rows: int, columns: int = 0) -> Array:
+    """A copy of a matrix or a vector, with that many more rows and columns of zeros."""
+    shape = np.add(matrix.shape, (rows, columns)[: matrix.ndim])
+    result = np.full(shape, 0.0, dtype=matrix.dtype)
+    result[tuple(map(slice, matrix.shape))] = matrix
+    return result
+
+
 def block_diagonal(upper: Array, lower: Array) -> Array:
     gap = np.zeros((len(upper), lower.shape[1]))
     return np.block([[upper, gap], [np.zeros((len(lower), upper.shape[1])), lower]])

@@ -1,50 +1,26 @@
 """Puts numbers into a system, and samples it if it is continuous."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import sympy
 
 from filtersmith.errors import DesignError, listing
-from filtersmith.system.arrays import (
-    Array,
-    bind,
-    block_diagonal,
-    map_linearly,
-    multiply,
-    sandwich,
-    tidy,
-)
-from filtersmith.system.flow import Flow
+from filtersmith.system.arrays import Array, bind, multiply, tidy
+from filtersmith.system.bound import Bound, Tap, with_past
+from filtersmith.system.integrate import integrate
 from filtersmith.system.point import Point
 from filtersmith.system.system import Rows, Sparse, System
 
 
-@dataclass(frozen=True)
-class Sampled:
-    """A `System` from row to row, as arrays. Its noises are independent between rows."""
-
-    dynamics: Rows[Array]
-    sensors: Rows[Array]
-    outputs: Rows[Array]
-    lead: Array
-    noises: tuple[str, ...]
-    noise_covariance: Array
-    initial: Array
-    initial_covariance: Array
-
-
-def sample(system: System, keep_tunable: bool = False) -> Sampled:
-    """The system at its parameters' values. With `keep_tunable`, those stay symbols."""
-    point = Point(
-        {p.symbol: p.value for p in system.parameters if not (p.tunable and keep_tunable)}
-    )
+def bind_system(system: System, point: Point) -> Bound:
+    """The matrices at `point`, as they are: of rates, if the system is continuous."""
 
     def rows(symbolic: Rows[Sparse]) -> Rows[Array]:
         parts = (symbolic.state, symbolic.input, symbolic.noise, symbolic.offset)
         return Rows(symbolic.names, *(bind(part, point) for part in parts))
 
-    bound = Sampled(
+    return Bound(
         rows(system.dynamics),
         rows(system.sensors),
         rows(system.outputs),
@@ -53,14 +29,21 @@ def sample(system: System, keep_tunable: bool = False) -> Sampled:
         bind(system.noise_covariance, point),
         bind(system.initial, point)[:, 0],
         bind(system.initial_covariance, point),
+        bind(system.unknown_start, system.nominal),
+        bind(system.start, point),
     )
-    return _integrate(bound, system) if system.continuous else bound
 
 
-def _integrate(bound: Sampled, system: System) -> Sampled:
-    rates, E = bound.dynamics, bound.lead
-    A, n = rates.state, len(rates.names)
-    if A.dtype == object:
+def sample(system: System, keep_tunable: bool = False) -> Bound:
+    """The system from row to row, at its parameters' values. Tunable ones may stay symbols.
+
+    Only known inputs have taps. Sampling may add states after the system's own.
+    """
+    point = system.point([p.symbol for p in system.parameters if p.tunable and keep_tunable])
+    bound = bind_system(system, point)
+    if not system.continuous:
+        return replace(bound, taps=tuple(Tap(e.input or 0, int(e.steps)) for e in system.echoes))
+    if (A := bound.dynamics.state).dtype == object:
         names = sorted({s.name for v in A.flat for s in sympy.sympify(v).free_symbols})
         raise DesignError(
             f"{listing(names)} cannot be tunable: the model is continuous, and the matrix "
@@ -68,32 +51,30 @@ def _integrate(bound: Sampled, system: System) -> Sampled:
             "Drop tunable=True and rebuild with --set, or write difference equations.",
             system.origins.get(names[0]),
         )
-    with np.errstate(over="ignore", invalid="ignore"):
-        flow = Flow(A, float(system.dt))
-        Q = map_linearly(flow.covariance, sandwich(rates.noise, bound.noise_covariance))
-    if not np.isfinite(flow.transition).all() or (Q.dtype != object and not np.isfinite(Q).all()):
-        raise DesignError(
-            f"The model grows past the range of floating point within one step of "
-            f"{float(system.dt):g}.\nCheck the signs in its equations, or shorten dt."
+    sampled = integrate(bound, system, point)
+    return stack_taps(sampled, {j: system.inputs[j].name for j in system.unknown})
+
+
+def stack_taps(bound: Bound, inputs: dict[int, str]) -> Bound:
+    """The system that holds as states the past of those inputs, given by index and name."""
+    p = bound.lead.shape[1]
+    for j, name in inputs.items():
+        if not (taps := [c for c, tap in enumerate(bound.taps) if tap.input == j]):
+            continue
+        n, length = len(bound.initial), max(bound.taps[c].rows for c in taps)
+        bound = with_past(bound, [f"{name}[-{k + 1}]" for k in range(length)], np.zeros(n))
+        bound.dynamics.input[n, j] = bound.start[n:, j] = 1
+        kept = [c for c in range(p + len(bound.taps)) if c - p not in taps]
+        source = np.eye(n + length)[[n + bound.taps[c].rows - 1 for c in taps]]
+        dynamics, sensors, outputs = (
+            _moved(rows, np.add(taps, p), source, kept)
+            for rows in (bound.dynamics, bound.sensors, bound.outputs)
         )
+        others = tuple(tap for tap in bound.taps if tap.input != j)
+        bound = replace(bound, dynamics=dynamics, sensors=sensors, outputs=outputs, taps=others)
+    return bound
 
-    # x - E u obeys the same equation without the rate of u, and is forced by (B + A E) u.
-    forcing = tidy(rates.input + multiply(A, E))
-    linear = np.diag([float(each.hold == "linear") for each in system.inputs])
-    ramp = multiply(flow.ramp, multiply(forcing, linear))
-    B = tidy(multiply(flow.step, forcing) - ramp - multiply(flow.transition, E))
 
-    # What the white noise adds over a step becomes n new noises, ahead of the declared ones.
-    def widened(rows: Rows[Array]) -> Rows[Array]:
-        return replace(rows, noise=np.hstack([np.zeros((len(rows.names), n)), rows.noise]))
-
-    G = np.eye(n, n + len(bound.noises))
-    return replace(
-        bound,
-        dynamics=Rows(rates.names, flow.transition, B, G, multiply(flow.step, rates.offset)),
-        sensors=widened(bound.sensors),
-        outputs=widened(bound.outputs),
-        lead=tidy(E + ramp),
-        noises=(*(f"the noise on {name}" for name in rates.names), *bound.noises),
-        noise_covariance=block_diagonal(Q, bound.noise_covariance),
-    )
+def _moved(rows: Rows[Array], taps: Array, source: Array, kept: list[int]) -> Rows[Array]:
+    state = tidy(rows.state + multiply(rows.input[:, taps], source))
+    return replace(rows, state=state, input=rows.input[:, kept])

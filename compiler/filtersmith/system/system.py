@@ -1,5 +1,6 @@
 """The state-space form that every model lowers to."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Generic, TypeAlias, TypeVar
@@ -14,23 +15,89 @@ Sparse: TypeAlias = sympy.ImmutableSparseMatrix
 M = TypeVar("M")
 
 
+def columns(matrix: Sparse, chosen: list[int]) -> Sparse:
+    position = {j: k for k, j in enumerate(chosen)}
+    entries = {(i, position[j]): v for (i, j), v in matrix.todok().items() if j in position}
+    return Sparse(matrix.rows, len(chosen), entries)
+
+
+def assembled(rows: int, cols: int, *parts: tuple[int, int, sympy.MatrixBase]) -> Sparse:
+    """A matrix of zeros, with each part placed at its (top, left) corner."""
+    entries = {
+        (top + i, left + j): v for top, left, part in parts for (i, j), v in part.todok().items()
+    }
+    return Sparse(rows, cols, entries)
+
+
 @dataclass(frozen=True)
 class Constant:
-    """A parameter with its value settled. `within` is its open domain."""
+    """A parameter with its value settled. `within` is its open domain.
+
+    An uncertain one lies anywhere in its closed `interval`, and `value` is only nominal.
+    """
 
     symbol: sympy.Symbol
     value: sympy.Expr
     within: tuple[sympy.Expr, sympy.Expr]
     tunable: bool
+    interval: tuple[sympy.Expr, sympy.Expr] | None = None
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    """A matrix of symbols that may vary in time, within a 2-norm. Nominally it is zero."""
+
+    name: str
+    symbols: sympy.ImmutableMatrix
+    norm: sympy.Expr
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The covariance of some noises, given by their indices, may be off by this 2-norm."""
+
+    name: str
+    noises: tuple[int, ...]
+    norm: sympy.Expr
 
 
 @dataclass(frozen=True)
 class Channel:
-    """One input, with its hold and the signal in `fs.t` that stands in for data."""
+    """One input, with its hold and the signal in `fs.t` that stands in for data.
+
+    One that is not `known` is arbitrary, or a random walk if it has a `drift`.
+    """
 
     name: str
     hold: str
     signal: sympy.Expr | None
+    known: bool = True
+    drift: sympy.Expr | None = None
+
+
+@dataclass(frozen=True)
+class Echo:
+    """A signal as it was `steps` rows ago: an input, by its index, or else Σ weight · state.
+
+    In a discrete system only known inputs have echoes, and `steps` is whole.
+    """
+
+    name: str
+    steps: sympy.Rational
+    input: int | None = None
+    weights: Sparse | None = None
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A system's explicit blocks q = Δ p, cut open.
+
+    In `system` the q of each block in turn are the last inputs, and their p the last outputs.
+    `vertices` holds the corners of each block's Δ.
+    """
+
+    system: "System"
+    vertices: tuple[tuple[sympy.ImmutableMatrix, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -52,7 +119,13 @@ class System:
         y  = C x + D u        + J w + c        the sensors
         z  = L x + N u        + M w + l        the outputs
 
-    ⁺ is the next row, or d/dt if `continuous`. w holds every noise, and has covariance W.
+    ⁺ is the next row, or d/dt if `continuous`. w holds every noise, and has covariance W. u holds
+    the `inputs`, known ones first, and then the `echoes`; the unknown inputs e are shown apart,
+    with the letters H, F and O. The last outputs are the unknown inputs.
+
+    On the first row x = initial + start·u + noise(initial_covariance) + unknown_start·(anything).
+    `frozen` names the parameters whose values shaped the system, and so cannot vary in it.
+
     `print(system)` and `latex()` show the matrices, and `matrices` holds them by letter.
     """
 
@@ -69,13 +142,29 @@ class System:
     noise_covariance: Sparse
     initial: Sparse
     initial_covariance: Sparse
-    unknown_start: tuple[bool, ...]
+    unknown_start: Sparse
+    start: Sparse
+    echoes: tuple[Echo, ...] = ()
+    perturbations: tuple[Perturbation, ...] = ()
+    tolerances: tuple[Tolerance, ...] = ()
+    loop: Loop | None = None
+    frozen: frozenset[str] = frozenset()
     notes: tuple[str, ...] = ()
     origins: dict[str, Location | None] = field(default_factory=dict, compare=False)
 
     @property
     def states(self) -> tuple[str, ...]:
         return self.dynamics.names
+
+    @property
+    def known(self) -> list[int]:
+        """The indices of the known inputs."""
+        return [j for j, each in enumerate(self.inputs) if each.known]
+
+    @property
+    def unknown(self) -> list[int]:
+        """The indices of the unknown inputs."""
+        return [j for j, each in enumerate(self.inputs) if not each.known]
 
     @property
     def matrices(self) -> dict[str, Sparse]:
@@ -85,7 +174,13 @@ class System:
     @cached_property
     def nominal(self) -> Point:
         """Evaluates an expression at the parameters' values."""
-        return Point({each.symbol: each.value for each in self.parameters})
+        return self.point()
+
+    def point(self, keep: Collection[sympy.Symbol] = ()) -> Point:
+        """Puts in the value of each parameter but those to `keep`, and zero for perturbations."""
+        values = {symbol: sympy.S.Zero for each in self.perturbations for symbol in each.symbols}
+        values |= {each.symbol: each.value for each in self.parameters}
+        return Point({symbol: value for symbol, value in values.items() if symbol not in keep})
 
     def latex(self) -> str:
         """The equations and the matrices that are not zero, as LaTeX for math mode."""
@@ -108,21 +203,29 @@ class System:
         return [table for _, tables in self._equations() for table in tables]
 
     def _equations(self) -> list[display.Equation]:
-        inputs = tuple(each.name for each in self.inputs)
+        names = [*(each.name for each in self.inputs), *(each.name for each in self.echoes)]
+        known = [*self.known, *range(len(self.inputs), len(names))]
+
+        def part(
+            letter: str, signal: str, rows: tuple[str, ...], matrix: Sparse, chosen: list[int]
+        ) -> display.Table:
+            labels = [names[j] for j in chosen]
+            return display.Table(letter, signal, rows, labels, columns(matrix, chosen))
 
         def tables(rows: Rows[Sparse], letters: str) -> list[display.Table]:
             return [
                 display.Table(letters[0], "x", rows.names, self.states, rows.state),
-                display.Table(letters[1], "u", rows.names, inputs, rows.input),
+                part(letters[1], "u", rows.names, rows.input, known),
+                part(letters[4], "e", rows.names, rows.input, self.unknown),
                 display.Table(letters[2], "w", rows.names, self.noises, rows.noise),
                 display.Table(letters[3], "", rows.names, ("",), rows.offset),
             ]
 
-        lead = display.Table("E", "u⁺", self.states, inputs, self.lead)
+        lead = part("E", "u⁺", self.states, self.lead, list(range(len(self.inputs))))
         noise = display.Table("W", "", self.noises, self.noises, self.noise_covariance)
         return [
-            ("x⁺", [*tables(self.dynamics, "ABGa"), lead]),
-            ("y", tables(self.sensors, "CDJc")),
-            ("z", tables(self.outputs, "LNMl")),
+            ("x⁺", [*tables(self.dynamics, "ABGaH"), lead]),
+            ("y", tables(self.sensors, "CDJcF")),
+            ("z", tables(self.outputs, "LNMlO")),
             ("cov(w)", [noise]),
         ]

@@ -57,6 +57,7 @@ def describe(filter: Filter, kernel: Kernel, spec: str | None) -> dict[str, Any]
                 if np.size(value) <= _MAX_LISTED
             }
         ),
+        "summary": list(filter.summary),
         "notes": list(filter.notes),
     }
 

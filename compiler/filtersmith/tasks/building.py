@@ -17,10 +17,12 @@ from filtersmith.design.filter import Filter
 from filtersmith.errors import BuildError
 from filtersmith.kernel.schedule import schedule
 from filtersmith.lowering.lower import lower as lower_model
+from filtersmith.plots.charts import draw
+from filtersmith.plots.figures import save
+from filtersmith.progress import Progress, silent
 from filtersmith.system.system import System
 from filtersmith.targets.bundle import MANIFEST, Bundle, emit
 from filtersmith.targets.seal import is_sealed
-from filtersmith.tasks.progress import Progress, silent
 from filtersmith.tasks.specs import Source, load_spec
 
 Precision = Literal["double", "single"]
@@ -48,9 +50,9 @@ def design_filter(
     system = lower_model(spec.model, parameters)
     progress("Designing the filter", None)
     if design := design or spec.design:
-        return design.apply(system)
+        return design.apply(system, progress)
     design, reason = choose(system)
-    filter = design.apply(system)
+    filter = design.apply(system, progress)
     return replace(
         filter, notes=(f"No design was named, so {design} is used: {reason}.", *filter.notes)
     )
@@ -63,16 +65,22 @@ def build(
     design: Design | None = None,
     parameters: Mapping[str, Any] | None = None,
     precision: Precision = "double",
+    plot: str | os.PathLike[str] | None = None,
     progress: Progress = silent,
 ) -> dict[str, Any]:
     """Writes NAME.py, NAME.c, NAME.h and manifest.json into a folder. Returns the manifest.
 
     It replaces only files that an earlier build wrote, and that nobody has edited since.
+    `plot` names a picture of the certificate to write too.
     """
     spec = load_spec(spec)
     filter = design_filter(spec, design=design, parameters=parameters, progress=progress)
     progress("Generating the code", None)
     bundle = emit(filter, schedule(filter, precision), spec.path.name if spec.path else None)
+    if plot is not None:
+        if not filter.charts:
+            raise BuildError(f"{filter.design} has no certificate to draw. Leave the plot out.")
+        save(draw(filter.charts), Path(plot))
     write_bundle(bundle, Path(output))
     return bundle.manifest
 

@@ -13,10 +13,10 @@ from filtersmith.data.atomic import refuse_to_overwrite
 from filtersmith.data.reader import Table, open_table
 from filtersmith.data.writer import table_writer
 from filtersmith.errors import DataError, listing
+from filtersmith.progress import Progress, silent
 from filtersmith.system.arrays import Array
 from filtersmith.targets.bundle import MANIFEST
 from filtersmith.tasks.building import Backend, compile
-from filtersmith.tasks.progress import Progress, silent
 from filtersmith.tasks.specs import Source, load_spec
 
 

@@ -16,11 +16,12 @@ from filtersmith.data.writer import table_writer
 from filtersmith.errors import SpecError, listing
 from filtersmith.lowering.lower import lower
 from filtersmith.model.operators import t
+from filtersmith.progress import Progress, silent
 from filtersmith.system.arrays import Array
 from filtersmith.system.covariance import factor
 from filtersmith.system.sampled import sample
 from filtersmith.system.system import Channel, Rows, System
-from filtersmith.tasks.progress import Progress, silent
+from filtersmith.system.walks import with_random_walks
 from filtersmith.tasks.specs import Source, load_spec
 
 MAX_STEPS = 10**9
@@ -72,7 +73,7 @@ def simulate_to_file(
             progress("Simulating", rows / steps)
             piece = next(pieces, {})
     notes = system.notes
-    if bare := [each.name for each in system.inputs if each.signal is None]:
+    if bare := [each.name for each in system.inputs if each.signal is each.drift is None]:
         notes += (
             f"No signal is declared for {listing(bare)}, so random steps of size 1 are used.",
         )
@@ -84,6 +85,7 @@ def _pieces(system: System, steps: int, seed: int) -> Iterator[dict[str, Array]]
         raise SpecError(f"steps is {steps!r}. Ask for a whole number from 1 to {MAX_STEPS:,}.")
     if not (isinstance(seed, numbers.Integral) and seed >= 0):
         raise SpecError(f"The seed is {seed!r}. Use a whole number, 0 or above.")
+    system = with_random_walks(system, keep_signals=True)
     model, dt = sample(system), float(system.dt)
     noise, *levels = np.random.default_rng(seed).spawn(1 + len(system.inputs))
     x = model.initial + _root(model.initial_covariance) @ noise.standard_normal(len(model.initial))
@@ -91,6 +93,7 @@ def _pieces(system: System, steps: int, seed: int) -> Iterator[dict[str, Array]]
     transition = scipy.sparse.csr_array(F) if 20 * np.count_nonzero(F) < F.size else F
     width = len(x) + len(root) + len(model.sensors.names) + len(model.outputs.names)
     size = _LEVEL_ROWS * max(1, _CELLS_PER_PIECE // (width * _LEVEL_ROWS))
+    longest = max((tap.rows for tap in model.taps), default=0)
 
     for first in range(0, steps, size):
         time = np.arange(first, min(first + size, steps)) * dt
@@ -99,7 +102,11 @@ def _pieces(system: System, steps: int, seed: int) -> Iterator[dict[str, Array]]
             u[:, j] = _input(system, channel, time, levels[j])
         w = noise.standard_normal((len(time), len(root))) @ root.T
         states, arriving = np.empty((len(time), len(x))), u @ model.lead.T
-        arriving[0] *= first > 0
+        if not first:
+            arriving[0] = model.start @ u[0]
+            past = np.tile(u[0], (longest, 1))
+        past = np.vstack([past[len(past) - longest :], u])
+        u = np.column_stack([u, *(past[longest - lag : -lag, j] for j, lag in model.taps)])
         with np.errstate(over="ignore", invalid="ignore"):
             for k, forcing in enumerate(_forcing(model.dynamics, u, w)):
                 states[k] = x = x + arriving[k]
@@ -112,7 +119,7 @@ def _pieces(system: System, steps: int, seed: int) -> Iterator[dict[str, Array]]
         for rows in (model.sensors, model.outputs):
             values = states @ rows.state.T + _forcing(rows, u, w)
             columns |= dict(zip(rows.names, values.T, strict=True))
-        yield columns | dict(zip(system.states, states.T, strict=True))
+        yield columns | dict(zip(system.states, states.T, strict=False))
 
 
 def _root(covariance: Array) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 
 from filtersmith.data.atomic import replacing
 from filtersmith.errors import DataError
+from filtersmith.progress import Progress, silent
 from filtersmith.system.arrays import Array
 from filtersmith.tasks.building import compile
-from filtersmith.tasks.progress import Progress, silent
 from filtersmith.tasks.simulating import simulate
 from filtersmith.tasks.specs import load_spec, shipped_specs
 

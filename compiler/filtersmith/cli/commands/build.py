@@ -1,0 +1,44 @@
+"""`filtersmith build`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import filtersmith as fs
+from filtersmith.cli import options
+from filtersmith.cli.terminal import finish, working
+from filtersmith.errors import counted, listing
+
+
+@click.command()
+@click.argument("spec")
+@options.output("DIR", "The folder to write into.")
+@click.option(
+    "--precision",
+    type=click.Choice(["double", "single"]),
+    default="double",
+    show_default=True,
+    help="The floating-point type of the C.",
+)
+@click.option(
+    "--plot",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="Draw the design's certificate, as .png, .svg or .pdf.",
+)
+@options.parameters
+@options.as_json
+def build(spec: str, output: Path, as_json: bool, **settings: Any) -> None:
+    """Design the filter, and write it as Python and C."""
+    with working() as progress:
+        manifest = fs.build(spec, output, progress=progress, **settings)
+    kernel = manifest["kernel"]
+    sizes = [counted(len(manifest[f"{kind}s"]), kind) for kind in ("state", "sensor", "output")]
+    lines = [
+        f"Wrote {listing([*manifest['files'].values(), 'manifest.json'])} in {output}.",
+        f"{manifest['design']}: {', '.join(sizes)}; {kernel['form']}, "
+        f"{kernel['operations']:,} operations a row.",
+        *manifest["summary"],
+    ]
+    finish(as_json, manifest, lines, manifest["notes"])

@@ -1,0 +1,27 @@
+"""`filtersmith simulate`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+import filtersmith as fs
+from filtersmith.cli import options
+from filtersmith.cli.terminal import finish, working
+from filtersmith.errors import counted, listing
+
+
+@click.command()
+@click.argument("spec")
+@click.option("--steps", type=int, default=1000, show_default=True, help="The number of rows.")
+@click.option("--seed", type=int, default=0, show_default=True, help="Seeds the random draws.")
+@options.output("OUT.csv", "The file to write.")
+@options.parameters
+@options.as_json
+def simulate(spec: str, steps: int, output: Path, as_json: bool, **settings: Any) -> None:
+    """Draw inputs, measurements and true values from the model."""
+    with working() as progress:
+        done = fs.simulate_to_file(spec, steps, output, progress=progress, **settings)
+    line = f"Wrote {counted(done.rows, 'row')} of {listing(done.columns)} to {output}."
+    finish(as_json, asdict(done), [line], done.notes)

@@ -1,0 +1,165 @@
+"""Replaces each delay by echoes of inputs, and by as few new states as will hold the rest."""
+
+from collections.abc import Mapping, Sequence
+
+import sympy
+
+from filtersmith.errors import Location, SpecError, listing
+from filtersmith.lowering.eliminate import Eliminator
+from filtersmith.lowering.forms import to_matrix
+from filtersmith.lowering.linear import ONE, Delayed, Form, combine
+from filtersmith.model.model import MAX_SIZE
+from filtersmith.system.display import plain
+from filtersmith.system.point import Point
+from filtersmith.system.system import Echo
+
+MAX_INPUT_DELAY = 1_000_000  # In rows.
+
+
+class History:
+    """The past that a model's delays need. `meaning` gives each delay in terms of it.
+
+    `chains` holds, for each signal that is stacked, its form and the states that are its past.
+    """
+
+    def __init__(
+        self,
+        delays: Mapping[sympy.Expr, Delayed],
+        states: Sequence[sympy.Symbol],
+        inputs: Sequence[sympy.Symbol],
+        dt: sympy.Expr,
+        nominal: Point,
+        eliminator: Eliminator,
+        continuous: bool,
+    ) -> None:
+        """The delays' forms are solved. `inputs` are those that can have an echo."""
+        self._delays, self._states, self._inputs = delays, states, inputs
+        self._dt, self._nominal, self._eliminator = dt, nominal, eliminator
+        self._chains: dict[frozenset[tuple[sympy.Expr, sympy.Expr]], list[sympy.Symbol]] = {}
+        self.echoes: dict[sympy.Symbol, Echo] = {}
+        self.origins: dict[str, Location | None] = {}
+        self.notes: list[str] = []
+        resolve = self._continuous if continuous else self._discrete
+        self.meaning = {term: resolve(term, self._steps(each)) for term, each in delays.items()}
+        self.chains = [
+            (eliminator.substitute(dict(key), self.meaning), chain)
+            for key, chain in self._chains.items()
+        ]
+
+    def _steps(self, delay: Delayed) -> sympy.Rational:
+        steps = self._nominal.number(delay.time / self._dt)
+        if not 0 <= steps <= MAX_INPUT_DELAY:
+            raise SpecError(
+                f"A delay of {plain(delay.time)} is {steps:g} rows.\n"
+                f"It must be from 0 to {MAX_INPUT_DELAY:,} rows.",
+                delay.where,
+            )
+        exact = self._nominal(delay.time / self._dt)
+        return exact if exact.is_Rational else sympy.Rational(round(steps * 10**12), 10**12)
+
+    def _discrete(self, term: sympy.Expr, steps: sympy.Rational, depth: int = 0) -> Form:
+        delay = self._delays[term]
+        whole, fraction = int(steps), steps % 1
+        if fraction and not depth:
+            self.notes.append(
+                f"{plain(term)} is {float(steps):g} rows, so it is interpolated between "
+                f"{whole} and {whole + 1}."
+            )
+        present: Form = {}
+        if not whole:  # The signal as it is now may itself hold delays.
+            inner = {
+                other: self._discrete(
+                    other, self._steps(self._delays[other]), self._deeper(term, depth)
+                )
+                for other in delay.form.keys() & self._delays.keys()
+            }
+            present = self._eliminator.substitute(delay.form, inner)
+        weights = {whole: 1 - fraction} | ({whole + 1: fraction} if fraction else {})
+        return combine((w, self._past(delay, k) if k else present) for k, w in weights.items())
+
+    def _past(self, delay: Delayed, steps: int) -> Form:
+        result, rest = self._split(delay.form, steps, delay.where)
+        if rest:
+            scale, signal = _normalised(rest)
+            chain = self._chains.setdefault(frozenset(signal.items()), [])
+            total = len(self._states) + sum(map(len, self._chains.values())) + steps - len(chain)
+            if total > MAX_SIZE:
+                raise SpecError(
+                    f"With this delay the model has {total:,} states, past the limit of "
+                    f"{MAX_SIZE:,}.\nUse a longer dt, or delay a known input, which needs none.",
+                    delay.where,
+                )
+            chain += [self._symbol(signal, k + 1, delay.where) for k in range(len(chain), steps)]
+            result[chain[steps - 1]] = scale
+        return result
+
+    def _continuous(self, term: sympy.Expr, steps: sympy.Rational, depth: int = 0) -> Form:
+        delay = self._delays[term]
+        result, rest = self._split(delay.form, steps, delay.where)
+        parts = [(ONE, result)]
+        for inner in [each for each in rest if each in self._delays]:
+            longer = steps + self._steps(self._delays[inner])
+            parts.append(
+                (rest.pop(inner), self._continuous(inner, longer, self._deeper(term, depth)))
+            )
+        # White noise is the same noise at any time, provided that nothing else holds it.
+        result |= {other: rest.pop(other) for other in list(rest) if other not in self._states}
+        if rest and steps:
+            if steps > MAX_SIZE - len(self._states):
+                raise SpecError(
+                    f"This delay needs more states than the limit of {MAX_SIZE:,}.\n"
+                    "Use a longer dt, or shift the sensor's column in the data.",
+                    delay.where,
+                )
+            scale, signal = _normalised(rest)
+            symbol = self._symbol(signal, steps, delay.where)
+            self.echoes[symbol] = Echo(
+                symbol.name, steps, weights=to_matrix([signal], self._states)
+            )
+            rest = {symbol: scale}
+        return combine([*parts, (ONE, rest)])
+
+    def _split(
+        self, form: Form, steps: sympy.Rational, where: Location | None
+    ) -> tuple[Form, Form]:
+        """The delayed constant and inputs of a form, and the rest of it."""
+        result, rest = {}, {}
+        for term, coefficient in form.items():
+            if term is ONE or (term in self._inputs and not steps):
+                result[term] = coefficient
+            elif term in self._inputs:
+                symbol = self._symbol({term: ONE}, steps, where)
+                self.echoes[symbol] = Echo(symbol.name, sympy.S(steps), self._inputs.index(term))
+                result[symbol] = coefficient
+            else:
+                rest[term] = coefficient
+        return result, rest
+
+    def _symbol(self, signal: Form, steps: sympy.Rational, where: Location | None) -> sympy.Symbol:
+        expr = sympy.Add(*(coefficient * term for term, coefficient in signal.items()))
+        name = f"{expr.name if expr.is_Symbol else f'({expr})'}[-{plain(sympy.S(steps))}]"
+        self.origins.setdefault(name, where)
+        return _Past(name)
+
+    def _deeper(self, term: sympy.Expr, depth: int) -> int:
+        if depth > len(self._delays):
+            raise SpecError(
+                f"{plain(term)} depends on itself through {listing(term.free_symbols)}.\n"
+                "Such a loop needs a discrete model, and a delay of at least one row.",
+                self._delays[term].where,
+            )
+        return depth + 1
+
+
+class _Past(sympy.Symbol):
+    """A class of its own, so that no user's symbol is mistaken for one."""
+
+
+def _normalised(form: Form) -> tuple[sympy.Expr, Form]:
+    """A scale and a signal, so that multiples of one signal share their past."""
+    if len(form) == 1:
+        ((term, coefficient),) = form.items()
+        return coefficient, {term: ONE}
+    first = form[min(form, key=str)]
+    scale = first if first.is_Number else ONE
+    return scale, {term: coefficient / scale for term, coefficient in form.items()}

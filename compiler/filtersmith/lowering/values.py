@@ -1,0 +1,142 @@
+"""Reads and checks the constants that a model declares: priors, covariances, signals and bounds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sympy
+
+from filtersmith.errors import Location, SpecError
+from filtersmith.lowering.forms import Entries, to_square
+from filtersmith.lowering.linear import Reader
+from filtersmith.lowering.parameters import settle
+from filtersmith.model import declarations as declared
+from filtersmith.model.model import Model
+from filtersmith.system import covariance
+from filtersmith.system.arrays import bind
+from filtersmith.system.display import plain
+from filtersmith.system.point import Point
+from filtersmith.system.system import Channel, Perturbation, Sparse, Tolerance
+
+
+class Values:
+    """One model's parameters, and the expressions in them.
+
+    `meanings` gives what each constant symbol stands for, and `nominal` evaluates those.
+    """
+
+    def __init__(self, model: Model, overrides: Mapping[str, Any]) -> None:
+        self._model = model
+        self.parameters, meanings = settle(model._declared(declared.Parameter), overrides)
+        self._reader = Reader({}, meanings)
+        self.perturbed = model._symbols(declared.Perturbation)
+        self.meanings = meanings | {symbol: symbol for symbol in self.perturbed}
+        zeros = dict.fromkeys(self.perturbed, sympy.S.Zero)
+        self.nominal = Point({p.symbol: p.value for p in self.parameters} | zeros)
+
+    def constant(self, expr: sympy.Expr, what: str, where: Location | None) -> sympy.Expr:
+        value = self._reader.constant(expr, what, where)
+        self.check_finite(value, what, where)
+        return value
+
+    def size(self, expr: sympy.Expr, what: str, where: Location | None) -> sympy.Expr:
+        """A constant that may not be negative."""
+        value = self.constant(expr, what, where)
+        if self.nominal.number(value) < 0:
+            raise SpecError(f"{what} is {plain(self.nominal(value))}. Make it 0 or above.", where)
+        return value
+
+    def check_finite(self, expr: sympy.Expr, what: str, where: Location | None) -> None:
+        if not math.isfinite(self.nominal.number(expr)):
+            raise SpecError(
+                f"{what} is `{plain(expr)}`, which is not a finite real number at the "
+                "parameters' values.\nCorrect the expression, or those values.",
+                where,
+            )
+
+    def covariance(self, owner: declared.Declaration, given: Sparse) -> Entries:
+        """The entries of a declared covariance, checked and made exactly symmetric."""
+        what, symbols = f"The variance of {owner.name}", owner.symbols
+        entries = {at: self.constant(v, what, owner.where) for at, v in given.todok().items()}
+        numbers = bind(Sparse(*given.shape, entries), self.nominal)
+        if reason := covariance.defect(numbers, [symbol.name for symbol in symbols]):
+            raise SpecError(
+                f"The covariance of {owner.name} {reason}.\n"
+                "Correct it, or write it as a product G G', which is always valid.",
+                owner.where,
+            )
+        upper = {(symbols[i], symbols[j]): v for (i, j), v in entries.items() if i <= j}
+        return upper | {(b, a): v for (a, b), v in upper.items()}
+
+    def noise_covariance(self) -> Sparse:
+        entries: Entries = {}
+        for noise in self._model._declared(declared.Noise):
+            entries |= self.covariance(noise, noise.variance)
+        return to_square(entries, self._model._symbols(declared.Noise))
+
+    def prior(self, states: Sequence[sympy.Symbol]) -> tuple[Sparse, Sparse, Sparse]:
+        """The mean of those states, their covariance, and a column for each that is unknown."""
+        entries: Entries = {}
+        unknown: set[sympy.Symbol] = set()
+        means = {}
+        for state in self._model._declared(declared.State):
+            for symbol, mean in zip(state.symbols, state.initial, strict=True):
+                means[symbol] = self.constant(mean, f"The initial value of {symbol}", state.where)
+            if state.variance is None:
+                unknown.update(state.symbols)
+            else:
+                entries |= self.covariance(state, state.variance)
+        rows = [i for i, state in enumerate(states) if state in unknown]
+        return (
+            Sparse(len(states), 1, {(i, 0): means[state] for i, state in enumerate(states)}),
+            to_square(entries, states),
+            Sparse(len(states), len(rows), {(i, j): 1 for j, i in enumerate(rows)}),
+        )
+
+    def channels(self, continuous: bool) -> list[Channel]:
+        channels = []
+        for each in self._model._declared(declared.Input):
+            if each.hold == "linear" and not continuous:
+                raise SpecError(
+                    f'{each.name} has hold="linear", but a discrete model has no time between '
+                    "rows.\nLeave the hold out, or write the model with fs.rate.",
+                    each.where,
+                )
+            for symbol, signal in zip(each.symbols, each.signals, strict=True):
+                channels.append(Channel(symbol.name, each.hold, self._signal(symbol, signal, each)))
+        for e in self._model._declared(declared.Unknown):
+            for symbol, signal, drift in zip(e.symbols, e.signals, e.drifts, strict=True):
+                if drift is not None:
+                    drift = self.size(drift, f"The drift of {symbol}", e.where)
+                signal = self._signal(symbol, signal, e)
+                channels.append(Channel(symbol.name, "zero", signal, known=False, drift=drift))
+        return channels
+
+    def perturbations(self) -> tuple[Perturbation, ...]:
+        return tuple(
+            Perturbation(
+                each.name,
+                sympy.ImmutableMatrix(*each.shape, each.symbols),
+                self.size(each.norm, f"The norm of {each.name}", each.where),
+            )
+            for each in self._model._declared(declared.Perturbation)
+        )
+
+    def tolerances(self) -> tuple[Tolerance, ...]:
+        index = {symbol: j for j, symbol in enumerate(self._model._symbols(declared.Noise))}
+        return tuple(
+            Tolerance(
+                each.name,
+                tuple(index[symbol] for symbol in each.symbols),
+                self.size(each.tolerance, f"The tolerance of {each.name}", each.where),
+            )
+            for each in self._model._declared(declared.Noise)
+            if each.tolerance != 0
+        )
+
+    def _signal(
+        self, symbol: sympy.Symbol, signal: sympy.Expr | None, owner: declared.Declaration
+    ) -> sympy.Expr | None:
+        if signal is None:
+            return None
+        return self._reader.constant(signal, f"The signal of {symbol}", owner.where, of_time=True)
