@@ -61,3 +61,29 @@ as_json = click.option(
 def output(metavar: str, help: str) -> Callable[[Command], Command]:
     kind = click.Path(path_type=Path, readable=False)
     return click.option("-o", "--output", metavar=metavar, type=kind, required=True, help=help)
+
+
+def _together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+# How a log is read: the keywords of `read_record`.
+reading = _together(
+    columns,
+    click.option("--time", metavar="HEADER", help="The column of times: numbers or timestamps."),
+    missing,
+)
+# Where many files are worked on: the keywords of `spread`.
+spreading = _together(
+    click.option(
+        "--workers",
+        type=click.IntRange(min=1),
+        help="How many files to work on at once.  [default: one for each core]",
+    ),
+    click.option("--cluster", metavar="ADDRESS", help="Work on the Dask cluster at this address."),
+)
