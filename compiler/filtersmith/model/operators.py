@@ -40,6 +40,20 @@ class Delay(sympy.Function):
         return f"delay({', '.join(map(printer._print, self.args))})"
 
 
+class Grad(sympy.Function):
+    nargs = 1
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"grad({printer._print(self.args[0])})"
+
+
+class At(sympy.Function):
+    nargs = 2
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"at({', '.join(map(printer._print, self.args))})"
+
+
 def next(x: Any) -> Any:
     """The value of `x` one row later, x[k+1]. It makes the model discrete.
 
@@ -64,6 +78,24 @@ def delay(x: Any, time: Any) -> Any:
     """
     time = as_scalar(time, "the time of a delay")
     return _apply(lambda entry: Delay(entry, time), "delay", x)
+
+
+def grad(f: Any) -> Any:
+    """The derivative ∂f/∂z along the axis of `f`, which is linear in fields of one axis.
+
+    It may be nested once: `grad(k * grad(T))` is conduction through a material that varies.
+    """
+    return _apply(Grad, "grad", f)
+
+
+def at(f: Any, position: Any) -> Any:
+    """The value of `f` at a position from 0 to the length of its axis.
+
+    `f` is a field, or an expression that is linear in fields and their gradients. At an end it
+    serves in boundary conditions, and anywhere in sensors, estimates and other equations.
+    """
+    position = as_scalar(position, "the position of fs.at")
+    return _apply(lambda entry: At(entry, position), "at", f)
 
 
 def _apply(operator: Callable[[sympy.Expr], sympy.Expr], word: str, x: Any) -> Any:
