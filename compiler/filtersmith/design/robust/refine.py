@@ -1,0 +1,130 @@
+"""Closes the gap between the bounds: exchanges design points, then proves the filter box by box."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from filtersmith.design.robust.family import Family
+from filtersmith.design.robust.minimax import NEGLIGIBLE, Mixture, minimax
+from filtersmith.design.robust.outcome import Budget, Outcome
+from filtersmith.design.robust.paper import LIGHT_WORK, MAX_WORK, OutOfReach, paper
+from filtersmith.design.robust.proof import Proof
+from filtersmith.design.robust.reduction import reduced
+from filtersmith.design.robust.region import Place
+from filtersmith.design.robust.search import Peak, close, peaks
+from filtersmith.errors import counted
+from filtersmith.progress import Progress
+
+_MAX_STACKED = 240  # States of all the design points together.
+_ROUNDS, _PATIENCE, _ATTEMPTS, _NEW_POINTS = 60, 8, 4, 3
+# The shares of the gap that go to the choice of points, to reduction, and to the proof.
+_EXCHANGE, _REDUCTION, _PROOF = 0.3, 0.3, 0.2
+
+
+def refined(
+    family: Family, proper: bool, gap: float, budget: Budget, progress: Progress
+) -> Outcome:
+    """The better of this method's outcome and, where that is worth a try, the paper's."""
+    best = _Exchange(family, proper, gap, budget, progress).proven()
+    closed = best.upper <= best.lower * (1 + gap) + 4 * NEGLIGIBLE
+    if budget.allows():
+        with contextlib.suppress(OutOfReach):
+            other = paper(family, proper, budget, progress, LIGHT_WORK if closed else MAX_WORK)
+            best = _better(best, other)
+    return best
+
+
+def _better(a: Outcome, b: Outcome) -> Outcome:
+    best = min(a, b, key=lambda each: (each.upper, each.worst.cost))
+    return replace(best, lower=max(a.lower, b.lower))
+
+
+class _Exchange:
+    """Designs for a few points, and adds those where the design does worst."""
+
+    def __init__(
+        self, family: Family, proper: bool, gap: float, budget: Budget, progress: Progress
+    ) -> None:
+        self._family, self._proper, self._gap = family, proper, gap
+        self._budget, self._progress = budget, progress
+        self._places = list(family.places)
+        self._points = [Place(0, (0.5,) * family.region.dimensions)]
+
+    def proven(self) -> Outcome:
+        best = None
+        for _ in range(_ATTEMPTS):
+            designed = self._smallest(self._designed())
+            outcome = self._proved(designed)
+            best = _better(best, outcome) if best else outcome
+            surprise = outcome.worst.cost > designed.worst.cost * (1 + 0.1 * self._gap)
+            if not surprise or not self._budget.allows(0.5):
+                break
+            self._places.append(outcome.worst.place)
+        assert best
+        return best
+
+    def _designed(self) -> Outcome:
+        family, best, stale = self._family, None, 0
+        for _ in range(_ROUNDS):
+            plants = [family.plant(place) for place in self._points]
+            mixture = minimax(plants, family.sensors, self._proper, 0.01 * self._gap)
+            limit = mixture.costs.max() * (1 + 0.01 * self._gap) + NEGLIGIBLE
+            estimator = reduced(mixture.estimator, plants, limit)
+            found = peaks(
+                family, estimator, [*dict.fromkeys(self._places + self._points)], _NEW_POINTS
+            )
+            now = Outcome(estimator, mixture, plants, found[0], mixture.lower, np.inf, "")
+            gained = not best or now.lower > best.lower * (1 + 0.01 * self._gap)
+            stale = 0 if gained or (best and now.worst < best.worst) else stale + 1
+            best = _better(best, now) if best else now
+            self._places += [peak.place for peak in found if peak.place not in self._places]
+            self._progress(f"Improving the filter: gap {_excess(best):.2%}", None)
+            done = _excess(best) <= _EXCHANGE * self._gap or stale == _PATIENCE
+            if done or not self._budget.allows(0.5) or not self._exchange(mixture, found):
+                break
+        assert best
+        return best
+
+    def _exchange(self, mixture: Mixture, found: list[Peak]) -> bool:
+        """Takes in the peaks, and drops the points with room to spare. False if nothing is new."""
+        new = [
+            peak.place
+            for peak in found
+            if peak.cost > mixture.costs.max()
+            and not any(close(peak.place, p) for p in self._points)
+        ]
+        # A tiny weight can hold a cost down, so a point is judged by its cost first.
+        slack = 1 - mixture.costs / mixture.costs.max()
+        ranks = np.argsort(slack / mixture.weights, kind="stable")
+        useful = [i for i in ranks if slack[i] < 0.1 * self._gap or mixture.weights[i] > 0.01]
+        room = min(_MAX_STACKED // self._family.states, 40) - len(new)
+        self._points = [self._points[i] for i in sorted(useful[:room])] + new
+        return bool(new)
+
+    def _smallest(self, outcome: Outcome) -> Outcome:
+        """The filter with the fewest states that gives up no more than its share of the gap."""
+        self._progress("Reducing the filter", None)
+        family, limit = self._family, outcome.worst.cost * (1 + _REDUCTION * self._gap) + NEGLIGIBLE
+        for _ in range(_ATTEMPTS):
+            plants = [family.plant(place) for place in reversed(self._places)]
+            estimator = reduced(outcome.estimator, plants, limit)
+            worst = peaks(family, estimator, self._places, _NEW_POINTS)[0]
+            if worst.cost <= limit * (1 + 0.05 * self._gap):
+                return replace(outcome, estimator=estimator, worst=worst)
+            self._places.append(worst.place)
+        return outcome
+
+    def _proved(self, outcome: Outcome) -> Outcome:
+        def proceed(done: float) -> bool:
+            self._progress("Proving the bound", done)
+            return self._budget.allows()
+
+        proof = Proof(self._family, outcome.estimator, outcome.worst)
+        proof.tighten(_PROOF * self._gap, proceed)
+        how = f"polynomial covariances on {counted(proof.boxes, 'piece')}"
+        return replace(outcome, worst=proof.worst, upper=proof.upper, proof=how)
+
+
+def _excess(outcome: Outcome) -> float:
+    return (outcome.worst.cost + 2 * NEGLIGIBLE) / (outcome.lower + 3 * NEGLIGIBLE) - 1

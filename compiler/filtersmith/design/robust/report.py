@@ -1,0 +1,123 @@
+"""Turns an outcome into a certificate, with its sentences, its notes and its charts."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from filtersmith.design.chart import Chart
+from filtersmith.design.robust.family import Family
+from filtersmith.design.robust.minimax import kalman
+from filtersmith.design.robust.outcome import Outcome
+from filtersmith.design.robust.plant import Estimator
+from filtersmith.design.robust.recursion import in_user_units
+from filtersmith.design.robust.region import Place
+from filtersmith.design.robust.search import peaks
+from filtersmith.errors import listing
+from filtersmith.system.arrays import Array
+
+_CHART_POINTS = 61
+_CONSTANT = "1"
+
+
+class Report:
+    def __init__(self, family: Family, outcome: Outcome, proper: bool) -> None:
+        self._family, self._outcome, self._proper = family, outcome, proper
+        self._kalman = kalman(family.at(family.region.nominal), family.sensors, proper)
+        self._places = [*family.places, outcome.worst.place]
+        self._worst = family.region.point(outcome.worst.place)
+        proven, unit = outcome.upper < math.inf, family.unit
+        self.certificate: dict[str, Any] = {
+            "lower": outcome.lower * unit,
+            "upper": outcome.upper * unit if proven else None,
+            "gap": outcome.upper / outcome.lower - 1 if proven and outcome.lower else None,
+            "order": outcome.estimator.order,
+            "worst_parameter": family.region.values(self._worst),
+            "worst_cost": outcome.worst.cost * unit,
+            "nominal_worst_cost": peaks(family, self._kalman, self._places, 3)[0].cost * unit,
+            "bias": self._bias(),
+            "proof": outcome.proof if proven else None,
+        }
+
+    def deviations(self) -> Array:
+        """Of each output's error, where that is largest."""
+        errors = [self._outcome.estimator.errors(self._family.plant(p)) for p in self._places]
+        return np.sqrt(np.max(errors, axis=0, initial=0) * self._family.unit)
+
+    def summary(self) -> Iterator[str]:
+        c = self.certificate
+        if c["upper"] is None:
+            yield "No upper bound was proven, so this filter carries no guarantee."
+        else:
+            yield f"The error's variance is at most {c['upper']:.5g} over the whole set: proven."
+        gap = "" if c["gap"] is None else f", a gap of {c['gap']:.2%}"
+        yield f"No linear filter's worst is below {c['lower']:.5g}{gap}."
+        yield (
+            f"The worst found for this filter, of order {c['order']}, is {c['worst_cost']:.5g}, at "
+            f"{self._family.region.describe(self._worst)}."
+        )
+        yield f"The nominal Kalman filter's worst is {c['nominal_worst_cost']:.5g}."
+
+    def notes(self) -> Iterator[str]:
+        bias = self.certificate["bias"]
+        if not bias:
+            return
+        sizes = [
+            f"{size:.3g} {'from the constant terms' if name == _CONSTANT else f'per unit of {name}'}"
+            for name, size in bias.items()
+            if size
+        ]
+        settled = f"At rest it reaches {listing(sizes)}" if sizes else "At rest none was found"
+        yield (
+            "The bounds are on the error that the noises cause. Known inputs and constant terms "
+            "act through the nominal model, so away from it they add an error that the bounds "
+            f"leave out. {settled}. To make the filter lean less on an input, add a noise to it."
+        )
+
+    def charts(self) -> Iterator[Chart]:
+        """The costs along each axis of the set, through the worst point."""
+        family, (patch, worst), c = self._family, self._outcome.worst.place, self.certificate
+        region, shares = family.region, np.linspace(0, 1, _CHART_POINTS)
+        levels = {f"{side} bound": c[side] for side in ("upper", "lower") if c[side]}
+        for axis, factor in enumerate(region.axes):
+            line = [Place(patch, (*worst[:axis], t, *worst[axis + 1 :])) for t in shares.tolist()]
+            plants = [family.plant(place) for place in line]
+            costs = {
+                "this filter": map(self._outcome.estimator.cost, plants),
+                "nominal Kalman filter": map(self._kalman.cost, plants),
+                "if the value were known": (
+                    kalman(plant, family.sensors, self._proper).cost(plant) for plant in plants
+                ),
+            }
+            curves = {name: family.unit * np.array([*each]) for name, each in costs.items()}
+            x, label = np.interp(shares, (0, 1), factor.ends or (0, 1)), factor.name
+            if not factor.ends:
+                label = f"share of the way across {factor.name}"
+            title = "Cost" if region.dimensions == 1 else "Cost through the worst point"
+            wide = curves["nominal Kalman filter"].max() > 10 * c["worst_cost"] > 0
+            yield Chart(title, label, "error variance", x, curves, levels, bool(wide))
+
+    def _bias(self) -> dict[str, float]:
+        """The largest error at rest that was found, per unit of each input and of the constant 1."""
+        family = self._family
+        f, region = in_user_units(family, self._outcome.estimator), family.region
+        nominal, _ = self._error_at_rest(f, region.nominal)
+        errors, sizes = zip(
+            *(self._error_at_rest(f, region.point(place)) for place in self._places), strict=True
+        )
+        largest = np.linalg.norm(np.array(errors) - nominal, axis=1).max(axis=0)
+        largest[largest < 1e-10 * np.max(sizes, axis=0)] = 0
+        names = [each.name for each in family.system.inputs if each.known]
+        if family.steady.M[:, -1].any() or family.steady.C[:, -1].any():
+            names.append(_CONSTANT)
+        return dict(zip(names, largest.tolist(), strict=False))
+
+    def _error_at_rest(self, f: Estimator, point: Array) -> tuple[Array, Array]:
+        """z − F(1) y for each constant cause, and the size of the terms that cancel in it."""
+        system, n = self._family.system, len(self._family.system.states)
+        (A, B), (C, D) = (np.hsplit(m, [n]) for m in np.vsplit(self._family.steady.at(point), [n]))
+        x = np.linalg.solve(np.eye(n) * (not system.continuous) - A, B)
+        gain = f.D + f.C @ np.linalg.solve(np.eye(f.order) - f.A, f.B)
+        weights = np.hstack([-gain, np.eye(len(gain))])
+        return weights @ (C @ x + D), (abs(weights) @ (abs(C) @ abs(x) + abs(D))).sum(axis=0)
