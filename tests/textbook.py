@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 import filtersmith as fs
 
@@ -57,6 +58,26 @@ def kalman(plant, y, u):
         P = p.A @ P @ p.A.T + p.Q - predictor @ V @ predictor.T
         P = (P + P.T) / 2
     return np.array(means), np.array(deviations), likelihood
+
+
+def smoother(plant, y, u):
+    """Every state given every reading, by conditioning their joint distribution."""
+    p, (n, m), steps = plant, plant.S.shape, len(y)
+    joint = np.block([[p.Q, p.S], [p.S.T, p.R]])
+    sources = scipy.linalg.block_diag(p.P0, *[joint] * steps)
+    x, X, states, readings = p.x0, np.eye(n, len(sources)), [], []
+    for k in range(steps):
+        noise = np.eye(n + m, len(sources), n + k * (n + m))
+        states.append(np.c_[x, X])
+        readings.append(np.c_[p.C @ x + p.D @ u[k], p.C @ X + noise[n:]])
+        x, X = p.A @ x + p.B @ u[k], p.A @ X + noise[:n]
+    seen = ~np.isnan(y.ravel())
+    X, Y = np.vstack(states), np.vstack(readings)[seen]
+    cross = X[:, 1:] @ sources @ Y[:, 1:].T
+    gain = np.linalg.solve(Y[:, 1:] @ sources @ Y[:, 1:].T, cross.T).T
+    means = X[:, 0] + gain @ (y.ravel()[seen] - Y[:, 0])
+    variances = np.diag(X[:, 1:] @ sources @ X[:, 1:].T - gain @ cross.T)
+    return means.reshape(steps, n), variances.reshape(steps, n)
 
 
 def random_plant(rng, n, m, density=0.6, coupling="none"):

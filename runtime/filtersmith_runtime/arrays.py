@@ -49,3 +49,50 @@ def fill_row(buffer: Array, values: Any, what: str, names: Sequence[str]) -> Non
             f"It holds {list(names)}."
         )
     buffer[:] = values
+
+
+def as_intervals(time: Any, shape: tuple[int, ...], before: float | None, first_row: int) -> Array:
+    """The time since the row before, for rows of that shape. `before` is the last time so far."""
+    time = as_reals(time, "time", np.dtype(float))
+    if time.shape not in (shape, shape[-1:]):
+        raise FilterError(f"time has shape {time.shape}, but must have {shape}: one for each row.")
+    with np.errstate(invalid="ignore"):
+        elapsed = np.diff(time, prepend=time[..., :1] if before is None else before)
+    if (bad := np.argwhere(~((elapsed >= 0) & np.isfinite(elapsed)))).size:
+        at = tuple(bad[0])
+        fault = "runs backwards" if elapsed[at] < 0 and np.isfinite(time[at]) else "is not finite"
+        raise FilterError(
+            f"Time {fault} at row {first_row + at[-1]}, where it is {time[at]:g}.\n"
+            "Give each row a time, and sort the rows by it."
+        )
+    return elapsed
+
+
+def as_outputs(
+    out: Any, shape: tuple[int, ...], dtype: np.dtype[Any], *given: Array
+) -> list[Array]:
+    """The arrays for the estimates and their deviations: new ones, or the caller's."""
+    if out is None:
+        return [np.empty(shape, dtype), np.empty(shape, dtype)]
+    arrays = [out.estimates, out.std] if hasattr(out, "estimates") else out
+    fits = isinstance(arrays, list | tuple) and len(arrays) == 2
+    if not fits or not all(
+        isinstance(a, np.ndarray) and (a.shape, a.dtype) == (shape, dtype) and a.flags.carray
+        for a in arrays
+    ):
+        raise FilterError(
+            f"out must be an earlier result, or two writable, contiguous arrays of shape {shape} "
+            f"and type {dtype}."
+        )
+    others = [(a, b) for a in arrays for b in given]
+    if any(np.may_share_memory(*pair) for pair in (arrays, *others)):
+        raise FilterError("The arrays of out overlap each other or the data. Give separate ones.")
+    return list(arrays)
+
+
+def align(array: Array, lags: Sequence[int]) -> None:
+    """Moves each late column up to the rows that it describes, and leaves NaN below it."""
+    for column, lag in enumerate(lags):
+        if lag:
+            array[..., :-lag, column] = array[..., lag:, column]
+            array[..., -lag:, column] = np.nan

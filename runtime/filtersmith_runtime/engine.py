@@ -1,13 +1,32 @@
-"""What a back end provides: one running instance of the generated code."""
+"""What a back end provides: one running instance of a generated kernel."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, Self
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
 OK, GAP, BAD_INPUT, BAD_PARAMETER, DIVERGED = 0, 1, -1, -2, -3
+
+
+class Rows(NamedTuple):
+    """The arrays of one record, with a row for each of its rows.
+
+    `elapsed` is the time since the row before, or None for a fixed step. `extra`, if given,
+    receives the innovations, or from a kernel that keeps records, those.
+    """
+
+    y: Array
+    u: Array
+    elapsed: Array | None
+    estimates: Array
+    std: Array
+    extra: Array | None = None
+
+    def part(self, index: Any) -> "Rows":
+        parts: list[Any] = [None if array is None else array[index] for array in self]
+        return Rows(*parts)
 
 
 class Outcome(NamedTuple):
@@ -19,16 +38,29 @@ class Outcome(NamedTuple):
 
 
 class Engine(Protocol):
-    """All arrays are C-contiguous, of the filter's type and of the right shape."""
+    """All arrays are C-contiguous, of the kernel's type and of the right shape."""
 
     def configure(self, parameters: Sequence[float]) -> bool:
         """Whether the tunable parameters were accepted."""
 
     def reset(self) -> None: ...
 
-    def run(self, y: Array, u: Array, estimates: Array, std: Array) -> Outcome: ...
-
-    def stepper(self, y: Array, u: Array, estimate: Array, std: Array) -> Callable[[], int]:
-        """A function that takes one row from these buffers, and returns its status."""
+    def run(self, rows: Rows) -> Outcome: ...
 
     def log_likelihood(self) -> float: ...
+
+    def rejected(self) -> int: ...
+
+    def save(self) -> Any:
+        """All that the instance holds, in a form that pickles."""
+
+    def restore(self, saved: Any) -> None: ...
+
+    def new(self) -> Self:
+        """Another instance of the same kernel, as it is at first."""
+
+    def records(self, rows: int) -> Array:
+        """Room for that many records."""
+
+    def retrace(self, rows: Rows) -> None:
+        """Smooths the estimates, from the last row to the first."""

@@ -1,15 +1,37 @@
 /*
  * The entry points that the runtime calls through ctypes. Before this text it includes the
- * generated source, and defines OWN and COUNT to put the filter's prefix before a name.
- * Every generated name holds an underscore, so none can clash with these.
+ * generated source, defines OWN and COUNT to put the kernel's prefix before a name, and says which
+ * routines there are. Every generated name holds an underscore, so none can clash with these.
  */
 #include <stdint.h>
 
 typedef OWN(_real) Real;
 typedef OWN(_filter) Filter;
 
+#if RETRACES
+typedef OWN(_record) Extra;
+#define RECORD , b.extra + k
+#else
+typedef struct {
+    Real innovation[COUNT(_SENSORS)];
+} Extra;
+#define RECORD
+#endif
+
+/* One call's arguments. ctypes passes one pointer much faster than ten. */
+typedef struct {
+    Filter *filter;
+    const Real *y, *u, *elapsed;
+    Real *estimates, *std;
+    Extra *extra;
+    int64_t rows, done, gaps;
+} Batch;
+
+#define GIVEN b.y + k * COUNT(_SENSORS), b.u + k * COUNT(_INPUTS)
+#define FOUND b.estimates + k * COUNT(_ESTIMATES), b.std + k * COUNT(_ESTIMATES)
+
 /* What the code was built for, so that the runtime need not take the manifest's word. */
-void runtimeLayout(int64_t layout[6])
+void runtimeLayout(int64_t layout[7])
 {
     layout[0] = COUNT(_SENSORS);
     layout[1] = COUNT(_INPUTS);
@@ -17,6 +39,7 @@ void runtimeLayout(int64_t layout[6])
     layout[3] = COUNT(_PARAMETERS);
     layout[4] = sizeof(Real);
     layout[5] = sizeof(Filter);
+    layout[6] = sizeof(Extra);
 }
 
 int runtimeInit(Filter *f)
@@ -41,13 +64,14 @@ double runtimeLogLikelihood(const Filter *f)
     return OWN(_log_likelihood)(f);
 }
 
-/* One call's arguments. ctypes passes one pointer much faster than seven. */
-typedef struct {
-    Filter *filter;
-    const Real *y, *u;
-    Real *estimates, *std;
-    int64_t rows, done, gaps;
-} Batch;
+int runtimeRejected(const Filter *f)
+{
+#if GATED
+    return OWN(_rejected)(f);
+#else
+    return 0;
+#endif
+}
 
 /* Returns the status of the first row that fails, or else of the last row. */
 int runtimeRun(Batch *batch)
@@ -56,13 +80,32 @@ int runtimeRun(Batch *batch)
     int status = 0;
     int64_t k, gaps = 0;
     for (k = 0; k < b.rows; ++k) {
-        status = OWN(_step)(b.filter, b.y + k * COUNT(_SENSORS), b.u + k * COUNT(_INPUTS),
-                            b.estimates + k * COUNT(_ESTIMATES), b.std + k * COUNT(_ESTIMATES));
+#if TIMED && RETRACES
+        status = OWN(_step_after)(b.filter, b.elapsed[k], GIVEN, FOUND RECORD);
+#elif TIMED
+        status = b.elapsed ? OWN(_step_after)(b.filter, b.elapsed[k], GIVEN, FOUND)
+                           : OWN(_step)(b.filter, GIVEN, FOUND);
+#else
+        status = OWN(_step)(b.filter, GIVEN, FOUND RECORD);
+#endif
         if (status < 0)
             break;
         gaps += status > 0;
+#if !RETRACES
+        if (b.extra)
+            OWN(_innovations)(b.filter, b.extra[k].innovation);
+#endif
     }
     batch->done = k;
     batch->gaps = gaps;
     return status;
 }
+
+#if RETRACES
+void runtimeRetrace(Batch *batch)
+{
+    const Batch b = *batch;
+    for (int64_t k = b.rows; k--;)
+        OWN(_retrace)(b.filter, FOUND RECORD);
+}
+#endif

@@ -3,23 +3,20 @@
 import math
 import numbers
 import os
-import warnings
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from collections.abc import Mapping
 from pathlib import Path
-from types import ModuleType
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from filtersmith_runtime.arrays import as_rows, fill_row
-from filtersmith_runtime.engine import BAD_INPUT, GAP, OK, Array, Engine, Outcome
-from filtersmith_runtime.errors import FilterError, FilterWarning, NoNativeCode
+from filtersmith_runtime.arrays import align, as_intervals, as_outputs, as_rows, fill_row
+from filtersmith_runtime.code import Backend, Code
+from filtersmith_runtime.engine import Array, Engine, Rows
+from filtersmith_runtime.errors import FilterError
 from filtersmith_runtime.folder import Folder
-from filtersmith_runtime.python_engine import PythonEngine, import_module
+from filtersmith_runtime.outcomes import check
 from filtersmith_runtime.result import Estimate, Result
-
-Backend = Literal["auto", "c", "python"]
+from filtersmith_runtime.smoothing import smooth
 
 
 def load(
@@ -42,95 +39,142 @@ def load(
 
 
 class Filter:
-    """A filter, as `load` returns it.
+    """A filter, as `load` returns it. It pickles, with its code and its progress.
 
-    `sensors`, `inputs` and `outputs` name the columns of y, u and the estimates. `run` stands
-    alone; `step` and `feed` carry on from one another until `reset`.
+    `sensors`, `inputs` and `outputs` name the columns of y, u and the estimates. `run` and
+    `smooth` stand alone; `step` and `feed` carry on from one another until `reset`. Those two give
+    each output `lags` rows late. A `timed` filter can take the time of each row, in the unit of dt.
     """
 
     def __init__(self, folder: Folder, backend: Backend) -> None:
-        self._folder = folder
+        self._code, self._asked = Code(folder, backend), backend
+        self.backend = self._code.backend
         self.manifest: dict[str, Any] = folder.manifest
         self.sensors: tuple[str, ...] = tuple(self.manifest["sensors"])
         self.inputs: tuple[str, ...] = tuple(each["name"] for each in self.manifest["inputs"])
         self.outputs: tuple[str, ...] = tuple(self.manifest["outputs"])
-        self._dtype = np.dtype("f4" if self.manifest["precision"] == "single" else "f8")
+        self.lags: tuple[int, ...] = tuple(self.manifest["lags"])
+        self.timed: bool = self.manifest["timed"]
+        self.can_smooth = "smoother" in self.manifest["host"]
         self._parameters = {each["name"]: float(each["value"]) for each in folder.tunable}
-        self.backend, self._new_engine = self._choose(backend)
-
-        self._engine, self._rows = self._new_engine(), 0
-        sizes = map(len, (self.sensors, self.inputs, self.outputs, self.outputs))
-        self._y, self._u, estimate, self._std = (np.zeros(n, self._dtype) for n in sizes)
-        self._estimate = estimate.view(Estimate)
-        self._step = self._engine.stepper(self._y, self._u, estimate, self._std)
+        self._engine, self._rows = self._code.filter.new(), 0
+        self._clock: tuple[float, float] | None = None  # The first time given, and the last.
 
     def __repr__(self) -> str:
         return f"<Filter {self.manifest['name']!r}, through the {self.backend} back end>"
 
-    def run(self, y: Any, u: Any = None) -> Result:
+    def __reduce__(self) -> tuple[Any, ...]:
+        progress = self.backend, self._parameters, self._rows, self._clock, self._engine.save()
+        return Filter, (self._code.folder, self._asked), progress
+
+    def __setstate__(self, progress: tuple[Any, ...]) -> None:
+        backend, parameters, self._rows, self._clock, saved = progress
+        self.set_parameters(parameters)
+        if not self._rows:
+            self.reset()
+        elif backend == self.backend:
+            self._engine.restore(saved)
+        else:
+            raise FilterError(
+                f"This filter has taken rows through the {backend} back end, which is not the one "
+                "here.\nReset it before pickling, or load it with the same backend in both places."
+            )
+
+    def run(
+        self, y: Any, u: Any = None, *, time: Any = None, innovations: bool = False, out: Any = None
+    ) -> Result:
         """Filters whole records, each from the prior.
 
         y has the shape (steps, sensors) or (series, steps, sensors), with NaN where a reading is
-        missing. u is alike, and may be one record for all series. It can be left out if the spec
-        gives every input a signal.
+        missing. u and `time` are alike, and may be one record for all series. u can be left out if
+        the spec gives every input a signal. `out` is an earlier result, or two arrays, to reuse.
         """
-        y, u, estimates, std = self._prepare(y, u, first_row=0)
-        engine = self._new_engine()
-        if self._parameters:
-            engine.configure(list(self._parameters.values()))
-        likelihood, gaps = np.empty(y.shape[:-2]), 0
+        rows = self._prepare(y, u, time, out, self._code.dtype, innovations)
+        engine = self._tuned(self._code.filter)
+        likelihood, rejected = np.empty(rows.y.shape[:-2]), 0
         for series in np.ndindex(likelihood.shape):
-            record = y[series], u[series] if u.ndim == 3 else u
             engine.reset()
-            outcome = engine.run(*record, estimates[series], std[series])
-            self._check(outcome, *record, 0, f" of series {series[0]}" if series else "")
-            likelihood[series], gaps = engine.log_likelihood(), gaps + outcome.gaps
-        _warn_of_gaps(gaps)
-        return Result(
-            self.outputs, estimates, std, likelihood if y.ndim == 3 else float(likelihood)
-        )
+            self._check(engine.run(rows.part(series)), rows, series)
+            likelihood[series], rejected = engine.log_likelihood(), rejected + engine.rejected()
+        return self._aligned(rows, likelihood, rejected)
 
-    def feed(self, y: Any, u: Any = None) -> Result:
+    def smooth(self, y: Any, u: Any = None, *, time: Any = None, out: Any = None) -> Result:
+        """As `run`, but each estimate uses the whole record. It works in double precision.
+
+        Beyond the arrays, which may be memory-mapped, it needs memory for the root of the rows.
+        """
+        if not self.can_smooth:
+            raise FilterError(
+                f"{self.manifest.get('design')} keeps no covariance, so it cannot smooth.\n"
+                "Use a Kalman design; give an unknown input a drift."
+            )
+        rows = self._prepare(y, u, time, out, np.dtype(float), False)
+        if self.timed and rows.elapsed is None:
+            steps = np.full(rows.y.shape[-2], float(self.manifest["dt"]))
+            rows = rows._replace(elapsed=np.broadcast_to(steps, rows.y.shape[:-1]))
+        likelihood, rejected = np.empty(rows.y.shape[:-2]), 0
+        for series in np.ndindex(likelihood.shape):
+            engines = (self._tuned(self._code.smoother) for _ in range(2))
+            outcome, likelihood[series], outliers = smooth(
+                next(engines), next(engines), rows.part(series)
+            )
+            self._check(outcome, rows, series)
+            rejected += outliers
+        return self._aligned(rows, likelihood, rejected)
+
+    def feed(
+        self, y: Any, u: Any = None, *, time: Any = None, innovations: bool = False, out: Any = None
+    ) -> Result:
         """Many `step`s at once, for a record that comes in pieces. y is (steps, sensors).
 
-        The result's log-likelihood is that of all rows since the last reset.
+        The result's log-likelihood and outliers are those of all rows since the last reset.
         """
         first = self._rows
-        y, u, estimates, std = self._prepare(y, u, first)
-        if y.ndim != 2:
+        if first and (time is None) != (self._clock is None):
             raise FilterError(
-                f"y has shape {y.shape}, but feed takes one series. Use run for many."
+                "Some rows have a time, and some have none. Give it for all, or reset."
             )
-        outcome = self._engine.run(y, u, estimates, std)
+        rows = self._prepare(y, u, time, out, self._code.dtype, innovations, first, self._clock)
+        if rows.y.ndim != 2:
+            raise FilterError(f"y has shape {rows.y.shape}, but feed takes one series. Use run.")
+        outcome = self._engine.run(rows)
         self._rows += outcome.rows
-        self._check(outcome, y, u, first)
-        _warn_of_gaps(outcome.gaps)
-        return Result(self.outputs, estimates, std, self.log_likelihood)
+        if time is not None and outcome.rows:
+            times = np.asarray(time, dtype=float)
+            self._clock = self._clock[0] if self._clock else times[0], times[outcome.rows - 1]
+        check(outcome, rows, self.manifest, first)
+        found = rows.estimates, rows.std, self.log_likelihood, rows.extra, self.rejected
+        return Result(self.outputs, *found)
 
-    def step(self, y: Any, u: Any = None) -> Estimate:
+    def step(self, y: Any, u: Any = None, time: float | None = None) -> Estimate:
         """Updates with one row of readings, returns its estimates, then predicts with u."""
-        fill_row(self._y, y, "y", self.sensors)
+        y_row, u_row = (
+            np.empty((1, len(each)), self._code.dtype) for each in (self.sensors, self.inputs)
+        )
+        fill_row(y_row[0], y, "y", self.sensors)
         if u is not None:
-            fill_row(self._u, u, "u", self.inputs)
-        elif self.inputs:
-            self._u[:] = self._signals(self._rows, 1)[0]
-        if status := self._step():
-            self._check(Outcome(min(status, OK), 0, 0), self._y[None], self._u[None], self._rows)
-            _warn_of_gaps(status == GAP)
-        self._rows += 1
-        estimate = self._estimate.copy()
-        estimate._names, estimate._std = self.outputs, self._std.copy()
+            fill_row(u_row[0], u, "u", self.inputs)
+        result = self.feed(
+            y_row, None if u is None else u_row, time=None if time is None else [time]
+        )
+        estimate = result.estimates[0].view(Estimate)
+        estimate._names, estimate._std = self.outputs, result.std[0]
         return estimate
 
     def reset(self) -> None:
         """Makes the next `step` the first row again. Tuned parameters stay."""
         self._engine.reset()
-        self._rows = 0
+        self._rows, self._clock = 0, None
 
     @property
     def log_likelihood(self) -> float:
-        """That of the rows given to `step` and `feed` since the last reset."""
+        """That of the rows given to `step` and `feed` since the last reset; NaN if it has none."""
         return self._engine.log_likelihood()
+
+    @property
+    def rejected(self) -> int:
+        """How many of those rows' readings the gate left out."""
+        return self._engine.rejected()
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -139,7 +183,7 @@ class Filter:
 
     def set_parameters(self, values: Mapping[str, float]) -> None:
         """Retunes the filter from its next step on. The prior changes at the next reset or run."""
-        domains = {each["name"]: each["within"] for each in self._folder.tunable}
+        domains = {each["name"]: each["within"] for each in self._code.folder.tunable}
         for name, value in values.items():
             if name not in domains:
                 raise FilterError(
@@ -158,77 +202,67 @@ class Filter:
             )
         self._parameters = merged
 
-    def signals(self, rows: int, first_row: int = 0) -> dict[str, Array]:
-        """The values on those rows of each input that the spec gives a signal."""
+    def signals(self, rows: int, first_row: int = 0, *, times: Any = None) -> dict[str, Array]:
+        """Each input that the spec gives a signal: on those rows, or at `times` from the start."""
+        if times is None:
+            times = np.arange(first_row, first_row + rows) * self.manifest["dt"]
         if not any(each["signal"] for each in self.manifest["inputs"]):
             return {}
-        times = np.arange(first_row, first_row + rows) * self.manifest["dt"]
-        return {self.inputs[i]: values for i, values in self._module.signals(times).items()}
+        return {self.inputs[i]: values for i, values in self._code.module.signals(times).items()}
 
-    @cached_property
-    def _module(self) -> ModuleType:
-        return import_module(self._folder)
+    def _tuned(self, pattern: Engine) -> Engine:
+        engine = pattern.new()
+        if self._parameters:
+            engine.configure(list(self._parameters.values()))
+            engine.reset()
+        return engine
 
-    def _choose(self, backend: Backend) -> tuple[str, Callable[[], Engine]]:
-        if backend != "python":
-            # Imported here, so that importing the runtime stays as quick as importing numpy.
-            from filtersmith_runtime.native_engine import Library, NativeEngine
-
-            try:
-                return "c", partial(NativeEngine, Library(self._folder, self._dtype))
-            except NoNativeCode as error:
-                if backend == "c":
-                    raise
-                notice = f"Running the generated Python, which is slower than the C. {error}"
-                warnings.warn(notice, FilterWarning, stacklevel=4)
-        return "python", partial(PythonEngine, self._module)
-
-    def _signals(self, first_row: int, rows: int) -> Array:
-        given = self.signals(rows, first_row)
-        if needed := [name for name in self.inputs if name not in given]:
-            raise FilterError(f"The filter needs the inputs {needed}. Pass them as u.")
-        return np.array([given[name] for name in self.inputs]).reshape(len(self.inputs), rows).T
-
-    def _prepare(self, y: Any, u: Any, first_row: int) -> tuple[Array, Array, Array, Array]:
-        y = as_rows(y, "y", self.sensors, self._dtype)
-        u = self._signals(first_row, y.shape[-2]) if u is None else u
-        u = as_rows(u, "u", self.inputs, self._dtype)
-        if u.shape[:-1] not in (y.shape[:-1], y.shape[-2:-1]):
+    def _prepare(
+        self,
+        y: Any,
+        u: Any,
+        time: Any,
+        out: Any,
+        dtype: np.dtype[Any],
+        innovations: bool,
+        first_row: int = 0,
+        clock: tuple[float, float] | None = None,
+    ) -> Rows:
+        y, elapsed = as_rows(y, "y", self.sensors, dtype), None
+        shape = y.shape[:-1]
+        if time is not None:
+            if not self.timed:
+                raise FilterError(
+                    f"This filter steps by {self.manifest['dt']:g} only, so it takes no time.\n"
+                    "Give it even rows, with NaN in those that were skipped. Uneven steps need the "
+                    "time-varying Kalman filter of a continuous model without delays."
+                )
+            elapsed = as_intervals(time, shape, clock[1] if clock else None, first_row)
+            with np.errstate(over="ignore"):
+                elapsed = np.broadcast_to(elapsed.astype(dtype, copy=False), shape)
+        if u is None and self.inputs:
+            if time is not None:
+                time = np.asarray(time, dtype=float)
+                time = time - (clock[0] if clock else time[..., :1])
+            given = self.signals(shape[-1], first_row, times=time)
+            if needed := [name for name in self.inputs if name not in given]:
+                raise FilterError(f"The filter needs the inputs {needed}. Pass them as u.")
+            u = np.stack([given[name] for name in self.inputs], axis=-1)
+        u = as_rows(np.empty((*shape, 0)) if u is None else u, "u", self.inputs, dtype)
+        if u.shape[:-1] not in (shape, shape[-1:]):
             raise FilterError(
                 f"y has shape {y.shape} and u has {u.shape}.\nGive one row of u for each row of y."
             )
-        shape = (*y.shape[:-1], len(self.outputs))
-        return y, u, np.empty(shape, self._dtype), np.empty(shape, self._dtype)
+        estimates, std = as_outputs(out, (*shape, len(self.outputs)), dtype, y, u)
+        u = u if u.ndim == y.ndim else np.broadcast_to(u, (*shape, len(self.inputs)))
+        return Rows(y, u, elapsed, estimates, std, np.empty_like(y) if innovations else None)
 
-    def _check(
-        self, outcome: Outcome, y: Array, u: Array, first_row: int, series: str = ""
-    ) -> None:
-        if outcome.status == OK:
-            return
-        k = outcome.rows
-        row = f"row {first_row + k}{series}"
-        if outcome.status != BAD_INPUT:
-            raise FilterError(
-                f"The filter diverged at {row}: an estimate is no longer finite.\n"
-                "Look for an unstable state that the sensors do not see, or a very large value."
-            )
-        for name, value in zip(self.inputs, u[k], strict=True):
-            if not np.isfinite(value):
-                raise FilterError(
-                    f"The input {name} is {value} at {row}.\n"
-                    "Only sensors may be missing: give every known input a finite value."
-                )
-        name = self.sensors[int(np.argmax(np.isinf(y[k])))]
-        raise FilterError(
-            f"The sensor {name} is infinite at {row}.\nUse NaN for a missing reading."
-        )
+    def _check(self, outcome: Any, rows: Rows, series: tuple[int, ...]) -> None:
+        where = f" of series {series[0]}" if series else ""
+        check(outcome, rows.part(series), self.manifest, 0, where)
 
-
-def _warn_of_gaps(gaps: int) -> None:
-    if gaps:
-        warnings.warn(
-            "A sensor was missing, which this fixed gain was not designed for. On and after such "
-            "rows the deviations are too small, and the likelihood leaves those rows out.",
-            FilterWarning,
-            stacklevel=3,
-        )
+    def _aligned(self, rows: Rows, likelihood: Array, rejected: int) -> Result:
+        for array in (rows.estimates, rows.std):
+            align(array, self.lags)
+        total = likelihood if likelihood.ndim else float(likelihood)
+        return Result(self.outputs, rows.estimates, rows.std, total, rows.extra, rejected)

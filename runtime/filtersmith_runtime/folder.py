@@ -24,6 +24,10 @@ _SCHEMA: dict[str, Any] = {
     "sensors": [str],
     "inputs": [{"name": str, "signal": bool}],
     "outputs": [str],
+    "lags": [lambda value: type(value) is int and value >= 0],
+    "timed": bool,
+    "gate": (int, float, type(None)),
+    "host": [lambda value: isinstance(value, str) and re.fullmatch("[a-z]+", value)],
     "parameters": [
         {
             "name": str,
@@ -42,11 +46,15 @@ class Folder:
         self.path = path
         self.manifest = _read_manifest(path)
         self._texts: dict[str, str | OSError | UnicodeError] = {}
-        for kind in _SCHEMA["files"]:
+        names = [self.manifest["files"][kind] for kind in _SCHEMA["files"]]
+        names += [f"host/{name}.{end}" for name in self.manifest["host"] for end in ("c", "py")]
+        for name in names:
             try:
-                self._texts[kind] = (path / self.manifest["files"][kind]).read_text("utf-8-sig")
-            except (OSError, UnicodeError) as error:  # It matters only if that back end is used.
-                self._texts[kind] = error
+                self._texts[name] = (path / name).read_text("utf-8-sig")
+            except (OSError, UnicodeError) as error:  # It matters only if that file is used.
+                self._texts[name] = error
+        if len(self.manifest["lags"]) != len(self.manifest["outputs"]):
+            raise self.damaged("its outputs and their lags are not of the same build")
 
     @property
     def tunable(self) -> list[dict[str, Any]]:
@@ -60,10 +68,10 @@ class Folder:
             len(self.tunable),
         ]
 
-    def text(self, kind: str) -> str:
-        text = self._texts[kind]
+    def text(self, name: str) -> str:
+        text = self._texts[name]
         if not isinstance(text, str):
-            raise self.damaged(f"{self.manifest['files'][kind]} cannot be read ({text})")
+            raise self.damaged(f"{name} cannot be read ({text})")
         return text
 
     def damaged(self, cause: str) -> FilterError:

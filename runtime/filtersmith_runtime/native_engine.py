@@ -1,76 +1,103 @@
-"""Runs the generated C, through ctypes."""
+"""Runs generated C, through ctypes."""
 
 import ctypes
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
 from filtersmith_runtime import toolchain
-from filtersmith_runtime.engine import OK, Array, Outcome
+from filtersmith_runtime.engine import OK, Array, Outcome, Rows
 from filtersmith_runtime.errors import FilterError, NoNativeCode
 from filtersmith_runtime.folder import Folder
 
+_ALIGNMENT = 64
 
-class _Batch(ctypes.Structure):
+
+class Batch(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_void_p) for name in ("filter", "y", "u", "estimates", "std")),
+        *((name, ctypes.c_void_p) for name in ("filter", *Rows._fields)),
         *((name, ctypes.c_int64) for name in ("rows", "done", "gaps")),
     )
 
 
 class Library:
-    """The compiled code of one folder, checked against its manifest."""
+    """One kernel of a folder, compiled and checked against the manifest.
 
-    def __init__(self, folder: Folder, dtype: np.dtype[np.floating]) -> None:
-        files, prefix = folder.manifest["files"], folder.manifest["prefix"]
+    `host` names one of the host's kernels; without it, this is the firmware's.
+    """
+
+    def __init__(self, folder: Folder, dtype: np.dtype[Any], host: str | None = None) -> None:
+        manifest = folder.manifest
+        prefix, files = host or manifest["prefix"], manifest["files"]
+        names = [f"host/{host}.c"] if host else [files["source"], files["header"]]
         try:
-            sources = {files[kind]: folder.text(kind) for kind in ("source", "header")}
+            sources = {Path(name).name: folder.text(name) for name in names}
         except FilterError as error:
             raise NoNativeCode(str(error)) from None
         sources[toolchain.MAIN] = (
-            f'#include "{files["source"]}"\n'
+            f'#include "{Path(names[0]).name}"\n'
             f"#define OWN(name) {prefix}##name\n"
             f"#define COUNT(name) {prefix.upper()}##name\n"
+            f"#define TIMED {int(manifest['timed'] and host in (None, 'smoother'))}\n"
+            f"#define GATED {int(manifest['gate'] is not None)}\n"
+            f"#define RETRACES {int(host == 'smoother')}\n"
         ) + Path(__file__).with_name("entry.c").read_text("utf-8")
         self.code, self.dtype = toolchain.load_library(sources), dtype
         self.code.runtimeLogLikelihood.restype = ctypes.c_double
-        layout = (ctypes.c_int64 * 6)()
+        layout = (ctypes.c_int64 * 7)()
         self.code.runtimeLayout(layout)
-        *sizes, self.filter_bytes = layout
+        *sizes, self.filter_bytes, self.record_bytes = layout
         if sizes != [*folder.sizes, dtype.itemsize]:
-            raise folder.damaged(f"{files['source']} and the manifest are not of the same build")
+            raise folder.damaged(f"{names[0]} and the manifest are not of the same build")
 
 
 class NativeEngine:
     def __init__(self, library: Library) -> None:
-        self._code, self._dtype = library.code, library.dtype
-        self._memory = np.zeros(library.filter_bytes // 8 + 1)
+        self.library, self._code = library, library.code
+        room = np.zeros(library.filter_bytes + _ALIGNMENT, np.uint8)
+        self._memory = room[-room.ctypes.data % _ALIGNMENT :][: library.filter_bytes]
         self._filter = ctypes.c_void_p(self._memory.ctypes.data)
         self._code.runtimeInit(self._filter)
 
     def configure(self, parameters: Sequence[float]) -> bool:
         with np.errstate(over="ignore"):
-            values = np.array(parameters, dtype=self._dtype)
+            values = np.array(parameters, dtype=self.library.dtype)
         status = self._code.runtimeConfigure(self._filter, ctypes.c_void_p(values.ctypes.data))
         return bool(status == OK)
 
     def reset(self) -> None:
         self._code.runtimeReset(self._filter)
 
-    def run(self, y: Array, u: Array, estimates: Array, std: Array) -> Outcome:
-        batch = self._batch((y, u, estimates, std), len(y))
+    def run(self, rows: Rows) -> Outcome:
+        batch = self.batch(rows)
         status = self._code.runtimeRun(ctypes.byref(batch))
         return Outcome(min(status, OK), batch.done, batch.gaps)
-
-    def stepper(self, y: Array, u: Array, estimate: Array, std: Array) -> Callable[[], int]:
-        return partial(self._code.runtimeRun, ctypes.byref(self._batch((y, u, estimate, std), 1)))
 
     def log_likelihood(self) -> float:
         return float(self._code.runtimeLogLikelihood(self._filter))
 
-    def _batch(self, arrays: tuple[Array, ...], rows: int) -> _Batch:
-        batch = _Batch(self._filter, *(array.ctypes.data for array in arrays), rows)
-        batch.keeps_alive = (self._memory, arrays)
+    def rejected(self) -> int:
+        return int(self._code.runtimeRejected(self._filter))
+
+    def save(self) -> Any:
+        return self._memory.copy()
+
+    def restore(self, saved: Any) -> None:
+        self._memory[:] = saved
+
+    def new(self) -> Self:
+        return type(self)(self.library)
+
+    def records(self, rows: int) -> Array:
+        return np.zeros((rows, self.library.record_bytes), np.uint8)
+
+    def retrace(self, rows: Rows) -> None:
+        self._code.runtimeRetrace(ctypes.byref(self.batch(rows)))
+
+    def batch(self, rows: Rows) -> Batch:
+        addresses = (None if array is None else array.ctypes.data for array in rows)
+        batch = Batch(self._filter, *addresses, len(rows.y))
+        batch.keeps_alive = (self._memory, rows)
         return batch

@@ -1,38 +1,38 @@
-"""Runs the generated Python module."""
+"""Runs a generated Python module."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Sequence
 from types import ModuleType
+from typing import Any, Self
 
 import numpy as np
 
-from filtersmith_runtime.engine import GAP, OK, Array, Outcome
+from filtersmith_runtime.engine import GAP, OK, Array, Outcome, Rows
 from filtersmith_runtime.folder import Folder
 
 
-def import_module(folder: Folder) -> ModuleType:
+def import_module(folder: Folder, name: str) -> ModuleType:
     """The module, run from its text: that leaves no bytecode behind, and can use no stale one."""
-    name = folder.manifest["files"]["python"]
-    module, source = ModuleType(folder.manifest["prefix"]), folder.text("python")
+    module, source = ModuleType(folder.manifest["prefix"]), folder.text(name)
     try:
         exec(compile(source, str(folder.path / name), "exec"), vars(module))
         lists = module.SENSORS, module.INPUTS, module.OUTPUTS, getattr(module, "PARAMETERS", ())
         module.Filter()
     except Exception as error:
         raise folder.damaged(f"{name} does not load ({error})") from error
-    if list(map(len, lists)) != folder.sizes:
+    timed = hasattr(module.Filter, "_step_after")
+    if list(map(len, lists)) != folder.sizes or timed != folder.manifest["timed"]:
         raise folder.damaged(f"{name} and the manifest are not of the same build")
     return module
 
 
 class PythonEngine:
     def __init__(self, module: ModuleType) -> None:
-        self._filter = module.Filter()
-        self._names = list(getattr(module, "PARAMETERS", ()))
-        self._takes_arrays = hasattr(module, "np")
+        self._module, self._filter = module, module.Filter()
 
     def configure(self, parameters: Sequence[float]) -> bool:
         try:
-            self._filter.set_parameters(zip(self._names, parameters, strict=True))
+            self._filter.set_parameters(zip(self._module.PARAMETERS, parameters, strict=True))
         except ValueError:
             return False
         return True
@@ -40,24 +40,42 @@ class PythonEngine:
     def reset(self) -> None:
         self._filter.reset()
 
-    def run(self, y: Array, u: Array, estimates: Array, std: Array) -> Outcome:
-        step, gaps = self._filter._step, 0
-        rows = (
-            a.astype(float) if self._takes_arrays else map(np.ndarray.tolist, a) for a in (y, u)
-        )
+    def run(self, rows: Rows) -> Outcome:
+        takes_arrays, records = hasattr(self._module, "np"), hasattr(self._module, "RECORD")
+        given = (a.astype(float) if takes_arrays else map(np.ndarray.tolist, a) for a in rows[:2])
+        columns: list[Any] = [*given, rows.estimates, rows.std, *[rows.extra] * records]
+        if rows.elapsed is None:
+            statuses = map(self._filter._step, *columns)
+        else:
+            statuses = map(self._filter._step_after, rows.elapsed.tolist(), *columns)
+        innovations, gaps = None if records else rows.extra, 0
         with np.errstate(over="ignore"):
-            for k, status in enumerate(map(step, *rows, estimates, std)):
+            for k, status in enumerate(statuses):
                 if status < OK:
                     return Outcome(status, k, gaps)
                 gaps += status == GAP
-        return Outcome(OK, len(y), gaps)
-
-    def stepper(self, y: Array, u: Array, estimate: Array, std: Array) -> Callable[[], int]:
-        def step() -> int:
-            outcome = self.run(y[None], u[None], estimate[None], std[None])
-            return GAP if outcome.gaps else outcome.status
-
-        return step
+                if innovations is not None:
+                    self._filter._innovations(innovations[k])
+        return Outcome(OK, len(rows.y), gaps)
 
     def log_likelihood(self) -> float:
         return float(self._filter.log_likelihood)
+
+    def rejected(self) -> int:
+        return getattr(self._filter, "rejected", 0)
+
+    def save(self) -> Any:
+        return copy.deepcopy(vars(self._filter))
+
+    def restore(self, saved: Any) -> None:
+        vars(self._filter).update(copy.deepcopy(saved))
+
+    def new(self) -> Self:
+        return type(self)(self._module)
+
+    def records(self, rows: int) -> Array:
+        return np.zeros(rows, self._module.RECORD)
+
+    def retrace(self, rows: Rows) -> None:
+        for k in reversed(range(len(rows.y))):
+            self._filter._retrace(*rows.part(k)[3:])

@@ -22,13 +22,17 @@ class Result:
     """The estimates for many rows. `result["x"]` and `result["x_std"]` give one column.
 
     `estimates` and `std` have the shape (steps, outputs), or (series, steps, outputs), and then
-    `log_likelihood` has one value for each series.
+    `log_likelihood` has one value for each series. `innovations`, if asked for, are shaped as y:
+    each is a reading less its prediction from all earlier ones, in standard deviations, or NaN.
+    `rejected` counts the readings that a gate left out.
     """
 
     names: tuple[str, ...]
     estimates: Array
     std: Array
     log_likelihood: Any
+    innovations: Array | None = None
+    rejected: int = 0
 
     def __getitem__(self, name: str) -> Array:
         return np.asarray(_column(self.names, self.estimates, self.std, name))

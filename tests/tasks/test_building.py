@@ -8,7 +8,11 @@ GENERATED = Path(__file__).parents[2] / "generated"
 
 
 def texts(folder):
-    return {str(p.relative_to(folder)): p.read_text() for p in folder.glob("*") if p.is_file()}
+    return {
+        str(p.relative_to(folder)): p.read_text()
+        for p in folder.rglob("*")
+        if p.is_file() and p.suffix != ".pyc"
+    }
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in GENERATED.iterdir()))

@@ -19,5 +19,5 @@ def main() -> None:
     """
 
 
-for _, name, _ in pkgutil.iter_modules(commands.__path__):
+for name in (module.name for module in pkgutil.iter_modules(commands.__path__)):
     main.add_command(getattr(importlib.import_module(f"{commands.__name__}.{name}"), name))

@@ -99,7 +99,7 @@ class FixedGain:
 class Rates:
     """The continuous model of a filter's first states, for steps of any length:
 
-    dx/dt = state·x + input·u + offset + lead·du/dt + white noise of that `density`
+    dz/dt = state·z + input·u + offset + white noise of that `density`,   z = x − lead·u
     """
 
     state: Array

@@ -14,7 +14,7 @@ from filtersmith.design.scales import measure_scales
 from filtersmith.design.separate import Separated, separate
 from filtersmith.errors import DesignError, listing
 from filtersmith.progress import Progress
-from filtersmith.system.arrays import Array, at_point, blocks, is_symbolic, sandwich, tidy
+from filtersmith.system.arrays import Array, at_point, blocks, is_symbolic, multiply, sandwich, tidy
 from filtersmith.system.bound import Bound
 from filtersmith.system.covariance import conditional_variances, factor
 from filtersmith.system.sampled import bind_system, sample
@@ -45,7 +45,7 @@ class Kalman(Design):
         elif not self.track_gaps:
             raise DesignError("track_gaps=False is for a steady filter. Add steady=True.")
         filter = self.for_sampled(system, sample(system, keep_tunable=True))
-        if system.continuous and not system.echoes:
+        if system.continuous and not system.echoes and not self.steady:
             filter = replace(filter, rates=_rates(system))
         return filter
 
@@ -103,7 +103,8 @@ def _rates(system: System) -> Rates:
     bound = bind_system(system, system.point([p.symbol for p in system.parameters if p.tunable]))
     d = bound.dynamics
     density = tidy(sandwich(d.noise, bound.noise_covariance))
-    return Rates(d.state, d.input, d.offset[:, 0], bound.lead, density)
+    forcing = tidy(d.input + multiply(d.state, bound.lead))
+    return Rates(d.state, forcing, d.offset[:, 0], bound.lead, density)
 
 
 def _floor(parts: Separated, system: System) -> tuple[Array, Array]:

@@ -55,11 +55,11 @@ class Builder:
     def state(self, name: str, doc: str, *shape: int, **traits: Any) -> Variable:
         return Variable(name, Role.STATE, shape, doc=doc, **traits)
 
-    def work(self, name: str, *shape: int, integer: bool = False) -> Variable:
+    def work(self, name: str, *shape: int, **traits: Any) -> Variable:
         """Scratch space. Asking again by the same name and shape gives the same space."""
-        key = (name, shape, integer)
+        key = (name, shape, *traits.items())
         if key not in self._named:
-            self._named[key] = Variable(self._unused(name), Role.WORK, shape, integer)
+            self._named[key] = Variable(self._unused(name), Role.WORK, shape, **traits)
         return self._named[key]
 
     def table(self, name: str, values: Array) -> Variable:
@@ -80,7 +80,7 @@ class Builder:
     def lookup(self, name: str, values: Array, index: Expr) -> Expr:
         """values[index], without a table if they are all equal, or are consecutive indices."""
         table = self.table(name, values)
-        if len(set(values.tolist())) == 1:
+        if len(set(values.tolist())) <= 1 and len(values):
             return table[0]
         if table.integer and (np.diff(values) == 1).all():
             return index + int(values[0])
@@ -163,16 +163,30 @@ class Builder:
         self.emit(replace(branch, otherwise=tuple(body)))
 
     @contextmanager
-    def loop(self, name: str, stop: int, start: int = 0, kept: bool = False) -> Iterator[Expr]:
-        index = axis(name, stop, start)
-        if not isinstance(index, Axis):
+    def loop(
+        self,
+        name: str,
+        stop: int,
+        start: int = 0,
+        kept: bool = False,
+        condition: Expr | None = None,
+    ) -> Iterator[Expr]:
+        with self.along(index := axis(name, stop, start), kept, condition):
             yield index
+
+    @contextmanager
+    def along(
+        self, index: Expr, kept: bool = False, condition: Expr | None = None
+    ) -> Iterator[None]:
+        """Runs the statements within it for each value of an axis in turn."""
+        if not isinstance(index, Axis):
+            yield
             return
         self._bound.append(index)
         with self.block() as body:
-            yield index
+            yield
         self._bound.pop()
-        self.emit(Loop(index, tuple(body), kept))
+        self.emit(Loop(index, tuple(body), kept or condition is not None, condition))
 
     @contextmanager
     def section(self, name: str, doc: str) -> Iterator[None]:

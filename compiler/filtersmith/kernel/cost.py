@@ -21,8 +21,10 @@ def operations(block: Block, worst: bool = False) -> int:
             case If(condition, body, otherwise, rare):
                 sides = (body, otherwise) if worst else (otherwise if rare else body,)
                 count += _in(condition) + max(operations(side, worst) for side in sides)
-            case Loop(axis, body):
-                count += len(axis.values) * operations(body, worst)
+            case Loop(axis, body, _, condition):
+                count += (len(axis.values) if worst or not condition else 1) * operations(
+                    body, worst
+                )
             case Section(_, _, body):
                 count += operations(body, worst)
     return count

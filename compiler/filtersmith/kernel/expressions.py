@@ -17,6 +17,7 @@ class Role(Enum):
     STATE = "kept from row to row"
     WORK = "scratch within one row"
     TABLE = "constant"
+    RECORD = "kept by the caller for each row"
 
 
 class Expr:

@@ -1,10 +1,13 @@
 """Schedules a step with a fixed gain."""
 
+import numpy as np
+
 from filtersmith.design.filter import FixedGain
 from filtersmith.kernel.builder import axis
-from filtersmith.kernel.expressions import ZERO, Ref, call
+from filtersmith.kernel.expressions import ZERO, Const, Ref, Variable, call
 from filtersmith.kernel.mean import Mean
 from filtersmith.kernel.products import Product
+from filtersmith.system.arrays import Array
 
 
 def find_gap(mean: Mean) -> Ref:
@@ -18,7 +21,7 @@ def fixed_step(mean: Mean, fixed: FixedGain, may_be_missing: bool) -> None:
     with b.section("advance", "One row with the fixed gain: update, report, predict."):
         mean.arrive()
         b.comment("The innovations.")
-        v, s = b.work("innovation", *mean.y.shape), axis("s", *mean.y.shape)
+        v, s = b.work("unexplained", *mean.y.shape), axis("s", *mean.y.shape)
         reading = mean.readings()
         Product(b, "H", mean.recursion.sensors.state).apply(
             v.__getitem__, lambda _, column: -x[column], reading.__getitem__
@@ -27,11 +30,8 @@ def fixed_step(mean: Mean, fixed: FixedGain, may_be_missing: bool) -> None:
             b.set(v[s], call("select", call("isnan", mean.y[s]), ZERO, v[s]))
         b.comment("Update.")
         Product(b, "K", fixed.gain).times(x, v, x.__getitem__)
-        if fixed.whitening is not None and (count := len(fixed.whitening)):
-            with b.when(~find_gap(mean) if may_be_missing else 1):
-                white, t = b.work("white", count), axis("t", count)
-                Product(b, "W", fixed.whitening).times(white, v)
-                b.sum(mean.misfit, white[t] * white[t], t, mean.misfit + fixed.misfit)
+        if fixed.whitening is not None:
+            _count(mean, fixed.whitening, fixed.misfit, v, may_be_missing)
         b.comment("Report.")
         mean.report()
         with b.when(mean.wants_std):
@@ -39,3 +39,18 @@ def fixed_step(mean: Mean, fixed: FixedGain, may_be_missing: bool) -> None:
             b.set(mean.std[o], b.lookup("deviation", fixed.deviations, o))
         b.comment("Predict.")
         mean.predict()
+
+
+def _count(mean: Mean, whitening: Array, misfit: float, v: Variable, may_be_missing: bool) -> None:
+    """Adds a complete row to the likelihood. A whitened innovation is its last sensor's."""
+    b, s, rows = mean.b, axis("s", *v.shape), np.zeros(v.shape * 2)
+    for row in whitening:
+        rows[np.flatnonzero(row)[-1]] = row
+    gap = find_gap(mean) if may_be_missing else Const(0)
+    Product(b, "W", rows).times(mean.miss, v)
+    b.set(
+        mean.weight[s],
+        call("select", gap, ZERO, b.lookup("counted", np.sign(abs(rows).sum(axis=1)), s)),
+    )
+    with b.when(~gap):
+        b.sum(mean.misfit, mean.miss[s] * mean.miss[s], s, mean.misfit + misfit)

@@ -25,11 +25,11 @@ Live = frozenset[Variable]
 
 def simplify(kernel: Kernel) -> Kernel:
     # The state that matters between calls is what some routine reads before it writes it.
-    between = frozenset(variables_in(kernel.log_likelihood))
+    between = frozenset(variables_in(*kernel.results.values()))
     while True:
         results = {name: _prune(body, between, between) for name, body in kernel.routines.items()}
         if (needed := between.union(*(live for _, live in results.values()))) == between:
-            return kernel.with_routines({name: body for name, (body, _) in results.items()})
+            return replace(kernel, routines={name: body for name, (body, _) in results.items()})
         between = needed
 
 
@@ -53,9 +53,13 @@ def _prune(block: Block, live: Live, on_return: Live) -> tuple[Block, Live]:
         match statement:
             case Assign(target, value):
                 scalar = target.variable
-                if scalar.role is not Role.ARGUMENT and scalar not in live:
+                if scalar.role not in (Role.ARGUMENT, Role.RECORD) and scalar not in live:
                     continue
-                if not target.index and _fold(scalar, value, kept, after):
+                if (
+                    not target.index
+                    and scalar.role is not Role.RECORD
+                    and _fold(scalar, value, kept, after)
+                ):
                     live = (live - {scalar}).union(variables_in(value))
                     continue
                 live = live if target.index else live - {scalar}
@@ -68,6 +72,7 @@ def _prune(block: Block, live: Live, on_return: Live) -> tuple[Block, Live]:
                     continue
                 statement, live = replace(statement, body=body, otherwise=otherwise), first | second
             case Loop(_, body) | Section(_, _, body):
+                live = live.union(variables_in(*operands(statement)))
                 while True:
                     pruned, entry = _prune(body, live, on_return)
                     if isinstance(statement, Section) or entry <= live:

@@ -1,5 +1,7 @@
 """Schedules the part of a step that every filter has: its state, inputs and estimates."""
 
+import math
+
 import numpy as np
 
 from filtersmith.design.filter import Affine, Recursion
@@ -27,6 +29,8 @@ class Mean:
         self.y, self.u = argument("y", len(recursion.sensors.names)), argument("u", p)
         self.estimate = argument("estimate", len(recursion.outputs.names))
         self.std = argument("std", len(recursion.outputs.names))
+        doc = "each sensor's last innovation, and the inverse of its variance"
+        self.miss, self.weight = (b.state(name, doc, *self.y.shape) for name in ("miss", "weight"))
         self.wants_std = call("given", Ref(self.std))
 
         self.F = Product(b, "F", recursion.dynamics.state)
@@ -40,14 +44,22 @@ class Mean:
         b, i = self.b, axis("i", *self.x.shape)
         b.set(self.x[i], b.lookup("initial", self.recursion.initial, i))
         b.set(self.misfit, 0)
+        for each in (self.miss, self.weight):
+            b.set(each[axis("s", *each.shape)], 0)
         if self._tells_first:
             b.set(self._started, 0)
         self._rings.reset()
 
-    def refuse_bad_input(self) -> None:
+    def innovations(self) -> None:
+        """Each sensor's last innovation, in its standard deviations."""
+        target, s = Variable("innovation", Role.ARGUMENT, self.y.shape), axis("s", *self.y.shape)
+        scaled = self.miss[s] * call("sqrt", self.weight[s])
+        self.b.set(target[s], call("select", self.weight[s] > 0.0, scaled, math.nan))
+
+    def refuse_bad_input(self, other: Expr) -> None:
         s, j = axis("s", *self.y.shape), axis("j", *self.u.shape)
         bad = self.b.any("bad", (call("isinf", self.y[s]), s), (~call("isfinite", self.u[j]), j))
-        with self.b.when(bad, rare=True):
+        with self.b.when(bad | other, rare=True):
             self.b.emit(Return(Status.BAD_INPUT))
 
     def refuse_divergence(self) -> None:

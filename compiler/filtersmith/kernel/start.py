@@ -7,15 +7,18 @@ start is a column so wide that its width no longer shows in the result.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from filtersmith.design.filter import Covariance
 from filtersmith.kernel.builder import axis
 from filtersmith.kernel.expressions import ZERO, Expr, Ref, Variable, call
+from filtersmith.kernel.flow import Dense
 from filtersmith.kernel.mean import Mean
-from filtersmith.kernel.products import sparse_rows
+from filtersmith.kernel.products import Product, sparse_rows
 from filtersmith.kernel.rounding import net, significant
+from filtersmith.kernel.sensors import Sensor
 from filtersmith.system.arrays import Array, blocks, tidy
 from filtersmith.system.covariance import factor
 
@@ -33,14 +36,16 @@ class Start:
         self._mean, self._exact = mean, exact
         self.narrow = covariance.initial.copy()
         self.count = self.unknowns = 0
+        # Told what each sensor does to each column, for whoever must undo it.
+        self.record: Callable[..., None] = lambda *place, **values: None
         if (scales := covariance.scales) is None:
             return
         b, n, epsilon = mean.b, len(self.narrow), mean.b.precision.epsilon
         # Beside the noise, a variance of `wide` times it costs a third of the digits.
         wide, boundless = epsilon ** (-1 / 3), epsilon ** (-5 / 4)
         self._limit = _rounded(wide * scales.resolution)
-        self.unseen_before = _rounded(wide * scales.sensors)
-        self._undetermined = _rounded(wide * scales.outputs)
+        self._unseen = _rounded(wide * scales.sensors)
+        self.undetermined = _rounded(wide * scales.outputs)
 
         self.unknowns = covariance.unknown.shape[1]
         columns = [covariance.unknown]
@@ -61,62 +66,76 @@ class Start:
         self._columns, self._weights = np.hstack(columns).T, np.concatenate(weights)
         self.count = q = len(self._columns)
 
-        self._A = b.state("A", "the directions in which the start is wide", q, n, indexed=q > 1)
-        self._d = b.state("d", "the variance in each of those", q, indexed=q > 1)
+        self.A = b.state("A", "the directions in which the start is wide", q, n, indexed=q > 1)
+        self.d = b.state("d", "the variance in each of those", q, indexed=q > 1)
         self.active = Ref(b.state("starting", "whether A and d are in use", integer=True))
         self.left = Ref(b.state("unknowns", "how many starting values are unknown", integer=True))
 
     def reset(self) -> None:
-        b, A = self._mean.b, self._A
+        b, A = self._mean.b, self.A
         b.set(self.active, 1)
         if self.unknowns:
             b.set(self.left, self.unknowns)
         rows, values = sparse_rows(self._columns)
         t = axis("t", self.count)
-        b.set(self._d[t], b.lookup("start_variance", self._weights, t))
+        b.set(self.d[t], b.lookup("start_variance", self._weights, t))
         with b.loop("col", self.count, kept=True) as c:
             b.set(A[c, axis("i", A.shape[1])], 0)
             with b.loop("t", len(rows)) as t:
                 b.set(A[c, b.table("start_row", rows)[t, c]], b.table("start_weight", values)[t, c])
 
-    def update(self, h: tuple[Expr, Expr, Expr], k: Variable, s: Ref, v: Ref, exact: bool) -> None:
-        """Widens an update that gave the gain `k`, and the variance `s` of the innovation `v`.
+    def whole_variance(self, sensor: Sensor, s: Expr) -> Ref:
+        """The variance of an innovation, of which P and the noise make up `s`."""
+        b, whole = self._mean.b, self._mean.b.let("whole", s)
+        with b.when(self.active, rare=True), b.loop("col", self.count, kept=True) as c:
+            seen = Ref(b.work("seen"))
+            b.sum(seen, sensor.weight * self.A[c, sensor.column], sensor.terms)
+            b.set(whole, whole + self.d[c] * seen * seen)
+        return whole
 
-        `h` is the sensor: a weight and a column, along an axis.
-        """
-        b, A, d, x = self._mean.b, self._A, self._d, self._mean.x
-        (weight, column, t), i = h, axis("i", *x.shape)
+    def update(self, sensor: Sensor, k: Variable, s: Ref, v: Ref) -> None:
+        """Widens an update that gave the gain `k`, and the variance `s` of the innovation `v`."""
+        b, A, d, x = self._mean.b, self.A, self.d, self._mean.x
+        i = axis("i", *x.shape)
         with b.loop("col", self.count, kept=True) as c:
             seen, terms = Ref(b.work("seen")), Ref(b.work("terms"))
-            b.sum(seen, weight * A[c, column], t)
-            b.sum(terms, abs(weight * A[c, column]), t)
+            b.sum(seen, sensor.weight * A[c, sensor.column], sensor.terms)
+            b.sum(terms, abs(sensor.weight * A[c, sensor.column]), sensor.terms)
+            self.record(sensor, c, seen=0.0, pull=0.0, keep=1.0)
             with b.when(significant(b, abs(seen), terms)):
+                self.record(sensor, c, seen=seen)
                 wider = b.let("wider", s + d[c] * seen * seen)
                 rest = b.work("rest", *x.shape)
                 b.set(rest[i], A[c, i] - seen * k[i])
                 b.set(A[c, i], net(b, rest[i], abs(A[c, i])))
-                with b.when(wider > 0.0 if exact else 1):
+                with b.when(wider > 0.0 if sensor.exact else 1):
                     pull = b.let("pull", d[c] * seen / wider)
+                    self.record(sensor, c, pull=pull, keep=s / wider)
                     b.set(k[i], k[i] + pull * A[c, i])
                     b.set(x[i], x[i] + pull * v * A[c, i])
                     b.set(d[c], d[c] * (s / wider))
                     b.set(s, wider)
+        if self.unknowns:
+            with b.when((self.left > 0) & (s > b.lookup("new", self._unseen, sensor.index))):
+                b.comment("A reading that fixes an unknown start has no likelihood.")
+                b.set(self.left, self.left - 1)
+                b.set(s, ZERO)
 
     def widen(self, variance: Variable) -> None:
         """Adds the start's share to the outputs' variances: infinity where they are unknown."""
-        b, A, o = self._mean.b, self._A, axis("o", *variance.shape)
+        b, A, o = self._mean.b, self.A, axis("o", *variance.shape)
         with b.loop("col", self.count, kept=True) as c:
             share = b.work("share", *variance.shape)
             self._mean.L.apply(share.__getitem__, lambda _, column: A[c, column])
-            b.set(variance[o], variance[o] + self._d[c] * share[o] * share[o])
+            b.set(variance[o], variance[o] + self.d[c] * share[o] * share[o])
         if self.unknowns:
             with b.when(self.left > 0):
-                unknown = variance[o] > b.lookup("undetermined", self._undetermined, o)
+                unknown = variance[o] > b.lookup("undetermined", self.undetermined, o)
                 b.set(variance[o], call("select", unknown, math.inf, variance[o]))
 
-    def predict(self, P: Variable) -> None:
+    def predict(self, F: Product | Dense, P: Variable) -> None:
         """Moves the columns on, and adds them to P once that is safe."""
-        b, A, d, F = self._mean.b, self._A, self._d, self._mean.F
+        b, A, d = self._mean.b, self.A, self.d
         n = A.shape[1]
         i, j = axis("i", n), axis("j", n)
         moved, terms, spread = b.work("moved", n), b.work("sizes", n), b.work("spread", n)

@@ -1,7 +1,7 @@
 """The kernel's statements, and the Kernel itself."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 from typing import TypeAlias
@@ -64,11 +64,15 @@ class If:
 
 @dataclass(frozen=True)
 class Loop:
-    """Runs its body for each value of the axis in turn. A `kept` loop is never unrolled."""
+    """Runs its body for each value of the axis in turn. A `kept` loop is never unrolled.
+
+    One with a `condition` stops as soon as that fails.
+    """
 
     axis: Axis
     body: Block
     kept: bool = False
+    condition: Expr | None = None
 
 
 @dataclass(frozen=True)
@@ -117,7 +121,7 @@ def operands(statement: Statement) -> tuple[Expr, ...]:
             return (value, *target.index)
         case Reduce(target, value, _, term):
             return (value, term, *target.index)
-        case If(condition):
+        case If(condition) | Loop(condition=Expr() as condition):
             return (condition,)
     return ()
 
@@ -155,37 +159,25 @@ PRECISIONS = {
 
 @dataclass(frozen=True, repr=False)
 class Kernel:
-    """The routines of one filter.
+    """The routines of one filter, by name, and the `results` that can be read between them.
 
-    `configure` reads the argument `parameters`, and is empty if nothing is tunable. `reset` goes
-    back to the prior. `step` reads `y` and `u`, and writes `estimate` and `std`.
+    `set_parameters`, if anything is tunable, and `reset` come before any other routine is called.
     """
 
-    configure: Block
-    reset: Block
-    step: Block
-    log_likelihood: Expr
+    routines: dict[str, Block]
+    results: dict[str, Expr]
     precision: Precision
     unrolled: bool = False
 
     def __repr__(self) -> str:
         form = "unrolled" if self.unrolled else "looped"
-        size = sum(1 for _ in walk(self.step))
-        return f"<Kernel: {form}, {self.precision.name} precision, {size} statements a step>"
-
-    @property
-    def routines(self) -> dict[str, Block]:
-        return {"configure": self.configure, "reset": self.reset, "step": self.step}
-
-    def with_routines(self, routines: dict[str, Block]) -> "Kernel":
-        return replace(
-            self, configure=routines["configure"], reset=routines["reset"], step=routines["step"]
-        )
+        sizes = (f"{name} ({len(list(walk(body)))})" for name, body in self.routines.items())
+        return f"<Kernel: {form}, {self.precision.name} precision; {', '.join(sizes)}>"
 
     def variables(self, role: Role) -> list[Variable]:
         return [variable for variable in self._variables if variable.role is role]
 
     @cached_property
     def _variables(self) -> list[Variable]:
-        used = mentioned(self.reset + self.configure + self.step)
-        return list(dict.fromkeys([*used, *variables_in(self.log_likelihood)]))
+        used = mentioned(sum(self.routines.values(), self.routines["reset"]))
+        return list(dict.fromkeys([*used, *variables_in(*self.results.values())]))

@@ -40,4 +40,6 @@ def store_tunable_tables(b: Builder, kernel: Kernel) -> Kernel:
         return part
 
     routines = {name: moved(body) for name, body in kernel.routines.items()}
-    return kernel.with_routines(routines | {"configure": routines["configure"] + tuple(filling)})
+    if filling:
+        routines["set_parameters"] += tuple(filling)
+    return replace(kernel, routines=routines)

@@ -44,15 +44,13 @@ def tunable_entries(filter: Filter) -> dict[sympy.Expr, int]:
     indices: dict[sympy.Expr, int] = {}
     return {
         entry: indices.setdefault(as_computed(entry), len(indices))
-        for entry in dict.fromkeys(entries((filter.recursion, filter.covariance)))
+        for entry in dict.fromkeys(entries((filter.recursion, filter.covariance, filter.rates)))
     }
 
 
 def configure(b: Builder, filter: Filter) -> None:
     """Checks the parameters, and only then replaces the coefficients."""
     tunable = [each for each in filter.parameters if each.tunable]
-    if not tunable:
-        return
     given = Variable("parameters", Role.ARGUMENT, (len(tunable),))
     known = {each.symbol: given[i] for i, each in enumerate(tunable)}
     for each in tunable:

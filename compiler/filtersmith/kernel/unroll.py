@@ -44,15 +44,19 @@ class TooLarge(Exception):
 def unroll(kernel: Kernel, budget: int) -> Kernel:
     """The same kernel in scalars. Gives up after `budget` terms in one routine."""
     unroller = _Unroller(budget)
-    configure, _ = unroller.routine(kernel.configure, {})
-    reset, at_entry = unroller.routine(kernel.reset, {})
+    routines, rest = {}, dict(kernel.routines)
+    if "set_parameters" in rest:
+        routines["set_parameters"], _ = unroller.routine(rest.pop("set_parameters"), {})
+    routines["reset"], at_entry = unroller.routine(rest.pop("reset"), {})
     while True:
-        step, at_exit = unroller.routine(kernel.step, at_entry)
-        if (agreed := _agreed(at_entry, at_exit)) == at_entry:
+        done = {name: unroller.routine(body, at_entry) for name, body in rest.items()}
+        agreed = reduce(_agreed, (at_exit for _, at_exit in done.values()), at_entry)
+        if agreed == at_entry:
             break
         at_entry = agreed
-    log_likelihood = unroller.value(kernel.log_likelihood, {}, at_entry)
-    return Kernel(configure, reset, step, log_likelihood, kernel.precision, unrolled=True)
+    routines |= {name: body for name, (body, _) in done.items()}
+    results = {name: unroller.value(value, {}, at_entry) for name, value in kernel.results.items()}
+    return Kernel(routines, results, kernel.precision, unrolled=True)
 
 
 def _agreed(first: Known, second: Known) -> Known:
@@ -104,7 +108,7 @@ class _Unroller:
             not variable.shape
             or variable.indexed
             or variable.rolled
-            or variable.role in (Role.ARGUMENT, Role.TABLE)
+            or variable.role not in (Role.STATE, Role.WORK)
         ):
             return element
         cell = _cell(element)
@@ -198,7 +202,8 @@ class _Unroller:
             self._left, after = left, dict(known)
             body = self._block(loop.body, at, after)
             if (agreed := _agreed(known, after)) == known:
-                return replace(loop, body=body)
+                condition = loop.condition and self.value(loop.condition, at, known)
+                return replace(loop, body=body, condition=condition)
             _become(known, agreed)
 
     def _spend(self, terms: int) -> None:

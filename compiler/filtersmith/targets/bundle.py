@@ -9,6 +9,7 @@ import sympy
 from filtersmith.design.filter import Filter
 from filtersmith.errors import BuildError
 from filtersmith.kernel.expressions import Role
+from filtersmith.kernel.host import host_kernels
 from filtersmith.kernel.statements import Kernel
 from filtersmith.system.point import Point
 from filtersmith.targets import c, python
@@ -35,8 +36,13 @@ def emit(filter: Filter, kernel: Kernel, spec: str | None = None) -> Bundle:
             f"The code would hold {constants:,} constants, past the limit of {MAX_CONSTANTS:,}.\n"
             "Use fewer states, or difference equations, which keep a sparse model sparse."
         )
-    manifest = describe(filter, kernel, spec)
-    code = c.emit(kernel, manifest) | python.emit(kernel, manifest, _signals(filter))
+    hosts = host_kernels(filter, kernel)
+    manifest = describe(filter, kernel, hosts, spec)
+    code = c.emit(kernel, manifest)
+    code[manifest["files"]["python"]] = python.emit(kernel, manifest, _signals(filter))
+    code |= {f"host/{name}.c": c.emit_host(name, each, manifest) for name, each in hosts.items()}
+    if "smoother" in hosts:  # The others only make the C faster.
+        code["host/smoother.py"] = python.emit(hosts["smoother"], manifest)
     files = {name: seal(text) for name, text in code.items()}
     return Bundle(manifest, files | {MANIFEST: json.dumps(manifest, indent=2) + "\n"})
 

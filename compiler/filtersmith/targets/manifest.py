@@ -16,8 +16,10 @@ FORMAT = 1
 _MAX_LISTED = 40_000  # A larger matrix of the certificate is left to `fs.design_filter`.
 
 
-def describe(filter: Filter, kernel: Kernel, spec: str | None) -> dict[str, Any]:
-    prefix, recursion = stem(filter.name), filter.recursion
+def describe(
+    filter: Filter, kernel: Kernel, hosts: Mapping[str, Kernel], spec: str | None
+) -> dict[str, Any]:
+    prefix, recursion, step = stem(filter.name), filter.recursion, kernel.routines["step"]
     return {
         "format": FORMAT,
         "generator": "filtersmith",
@@ -35,6 +37,10 @@ def describe(filter: Filter, kernel: Kernel, spec: str | None) -> dict[str, Any]
             for each in filter.inputs
         ],
         "outputs": list(recursion.outputs.names),
+        "lags": list(map(int, filter.lags)) or [0] * len(recursion.outputs.names),
+        "timed": "step_after" in kernel.routines,
+        "gate": filter.gate,
+        "calibrated": list(filter.calibrated),
         "states": list(recursion.dynamics.names),
         "parameters": [
             {
@@ -47,9 +53,10 @@ def describe(filter: Filter, kernel: Kernel, spec: str | None) -> dict[str, Any]
         ],
         "kernel": {
             "form": "unrolled" if kernel.unrolled else "looped",
-            "operations": operations(kernel.step),
-            "worst_operations": operations(kernel.step, worst=True),
+            "operations": operations(step),
+            "worst_operations": operations(step, worst=True),
         },
+        "host": list(hosts),
         "certificate": jsonable(
             {
                 key: value
@@ -60,6 +67,10 @@ def describe(filter: Filter, kernel: Kernel, spec: str | None) -> dict[str, Any]
         "summary": list(filter.summary),
         "notes": list(filter.notes),
     }
+
+
+def tunable(manifest: Mapping[str, Any]) -> list[dict[str, Any]]:
+    return [each for each in manifest["parameters"] if each["tunable"]]
 
 
 def jsonable(value: Any) -> Any:

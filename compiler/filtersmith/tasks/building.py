@@ -1,6 +1,7 @@
 """Takes a spec through the stages, to a designed filter, a folder of code or a running filter."""
 
 import json
+import numbers
 import os
 import tempfile
 from collections.abc import Mapping
@@ -65,16 +66,20 @@ def build(
     design: Design | None = None,
     parameters: Mapping[str, Any] | None = None,
     precision: Precision = "double",
+    gate: float | None = None,
+    fixed_step: bool = False,
     plot: str | os.PathLike[str] | None = None,
     progress: Progress = silent,
 ) -> dict[str, Any]:
     """Writes NAME.py, NAME.c, NAME.h and manifest.json into a folder. Returns the manifest.
 
     It replaces only files that an earlier build wrote, and that nobody has edited since.
-    `plot` names a picture of the certificate to write too.
+    A reading more than `gate` deviations from its prediction is left out, and counted.
+    `fixed_step` leaves out the code for uneven steps. `plot` names a picture of the certificate.
     """
     spec = load_spec(spec)
     filter = design_filter(spec, design=design, parameters=parameters, progress=progress)
+    filter = replace(_gated(filter, gate), rates=None if fixed_step else filter.rates)
     progress("Generating the code", None)
     bundle = emit(filter, schedule(filter, precision), spec.path.name if spec.path else None)
     if plot is not None:
@@ -91,6 +96,7 @@ def compile(
     design: Design | None = None,
     parameters: Mapping[str, Any] | None = None,
     precision: Precision = "double",
+    gate: float | None = None,
     backend: Backend = "auto",
     progress: Progress = silent,
 ) -> rt.Filter:
@@ -102,10 +108,24 @@ def compile(
             design=design,
             parameters=parameters,
             precision=precision,
+            gate=gate,
             progress=progress,
         )
         progress("Compiling", None)
         return rt.load(folder, backend)
+
+
+def _gated(filter: Filter, gate: float | None) -> Filter:
+    if gate is None:
+        return filter
+    if not (isinstance(gate, numbers.Real) and 0 < float(gate) < 1e6):
+        raise BuildError(f"The gate is {gate!r}. Give a number of standard deviations, such as 4.")
+    if filter.covariance is None:
+        raise BuildError(
+            f"{filter.design} keeps no covariance, which a gate needs to judge a reading by.\n"
+            "Use a Kalman design, or mark the outliers as missing before they reach the filter."
+        )
+    return replace(filter, gate=float(gate))
 
 
 def write_bundle(bundle: Bundle, folder: Path) -> None:

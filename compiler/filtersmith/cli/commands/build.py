@@ -22,6 +22,13 @@ from filtersmith.errors import counted, listing
     help="The floating-point type of the C.",
 )
 @click.option(
+    "--gate",
+    type=float,
+    metavar="N",
+    help="Leave out readings over N deviations off, and count them.",
+)
+@click.option("--fixed-step", is_flag=True, help="Leave out the code and memory for uneven steps.")
+@click.option(
     "--plot",
     metavar="FILE",
     type=click.Path(path_type=Path),

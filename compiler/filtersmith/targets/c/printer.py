@@ -8,13 +8,24 @@ from typing import Any, ClassVar
 import numpy as np
 
 from filtersmith.kernel.cost import triangle
-from filtersmith.kernel.expressions import Axis, Const, Expr, Op, Ref, Role, Variable, call
+from filtersmith.kernel.expressions import (
+    Axis,
+    Const,
+    Expr,
+    Op,
+    Ref,
+    Role,
+    Variable,
+    call,
+    is_integer,
+)
 from filtersmith.kernel.liveness import read_before_written
 from filtersmith.kernel.statements import (
     Assign,
     Block,
     Comment,
     If,
+    Kernel,
     Loop,
     Mirror,
     Reduce,
@@ -28,17 +39,27 @@ from filtersmith.kernel.statements import (
     walk,
     written,
 )
-from filtersmith.targets.printer import INDENT, Binding, Printer, Text, as_choice, wrapped
+from filtersmith.targets.printer import INDENT, WIDTH, Binding, Printer, Text, as_choice, wrapped
+from filtersmith.targets.routines import arguments
 
-_ARGUMENTS = {"y": "const ", "u": "const ", "estimate": "", "std": ""}
+_ARRAYS = {
+    **dict.fromkeys(("parameters", "y", "u"), "const "),
+    **dict.fromkeys(("estimate", "std", "innovation"), ""),
+}
 
 
 class CPrinter(Printer):
+    """Prints one kernel. All that it defines begins with `prefix`."""
+
     logic: ClassVar[dict[str, str]] = {"and": "&&", "or": "||"}
 
-    def __init__(self, prefix: str, single: bool) -> None:
-        self._prefix, self._suffix = prefix, "f" if single else ""
+    def __init__(self, kernel: Kernel, prefix: str) -> None:
+        single = kernel.precision.name == "single"
+        self.kernel, self._prefix, self._suffix = kernel, prefix, "f" if single else ""
         self.real = "float" if single else "double"
+        self.tables, self.record = kernel.variables(Role.TABLE), kernel.variables(Role.RECORD)
+        self.scratch = [variable for variable in kernel.variables(Role.WORK) if variable.shape]
+        self._functions: dict[Section, str] = {}
 
     def number(self, value: int | float) -> str:
         if isinstance(value, int):
@@ -55,6 +76,7 @@ class CPrinter(Printer):
         place = {
             Role.ARGUMENT: "",
             Role.STATE: "f->",
+            Role.RECORD: "row->",
             Role.WORK: "f->work." if variable.shape else "",
             Role.TABLE: f"{self._prefix}_",
         }[variable.role]
@@ -79,10 +101,10 @@ class CPrinter(Printer):
         sizes = "".join(f"[{size}]" for size in variable.shape)
         return f"{'int' if variable.integer else self.real} {name}{sizes}"
 
-    def fields(self, variables: Sequence[Variable]) -> Iterator[tuple[str, list[tuple[str, str]]]]:
+    def fields(self) -> Iterator[tuple[str, list[tuple[str, str]]]]:
         """For each array of the state: what it is, and its lines with the label of each."""
         by_doc: dict[str, list[Variable]] = {}
-        for variable in variables:
+        for variable in sorted(self.kernel.variables(Role.STATE), key=lambda v: v.integer):
             by_doc.setdefault(variable.doc, []).append(variable)
         for doc, members in by_doc.items():
             members.sort(key=_natural)
@@ -106,16 +128,44 @@ class CPrinter(Printer):
             return "\n".join(wrapped(row(variable.values), 1, hanging=0))
         return "\n".join(line for v in variable.values for line in wrapped(f"{{{row(v)}}},", 1))
 
-    def signature(self, section: Section) -> str:
-        """The parameters of a section's function."""
-        arrays = [f"{_ARGUMENTS[name]}{self.real} {name}[]" for name in _arguments(section.body)]
-        return ", ".join([f"{self._prefix}_filter *f", *arrays])
+    def type_of(self, value: Expr) -> str:
+        return "int" if is_integer(value) else self.real
 
-    def body(self, block: Block, arguments: Sequence[str] = ("f",)) -> str:
-        """A function's statements, with the `arguments` that they do not use marked so."""
-        used = {"f" if v.role is Role.STATE else v.name for v in mentioned(block)}
-        lines = [f"{INDENT}(void){name};" for name in arguments if name not in used]
+    def new_sections(self, block: Block) -> Iterator[Section]:
+        """Names the block's sections that have no function yet, each after those that it calls."""
+        for statement in block:
+            for child in children(statement):
+                yield from self.new_sections(child)
+            if isinstance(statement, Section) and statement not in self._functions:
+                alike = sum(each.name == statement.name for each in self._functions)
+                suffix = f"_{alike + 1}" if alike else ""
+                self._functions[statement] = f"{self._prefix}_{statement.name}{suffix}"
+                yield statement
+
+    def section(self, section: Section) -> str:
+        return self._head(f"static void {self._functions[section]}", _used(section.body))
+
+    def routine(self, name: str) -> str:
+        head = f"{self._prefix}_status {self._prefix}_{name}"
+        return self._head(head, arguments(self.kernel, name), reads_only=name == "innovations")
+
+    def body(self, block: Block, routine: str | None = None) -> str:
+        """A function's statements, with the arguments that they do not use marked so."""
+        given = arguments(self.kernel, routine) if routine else []
+        unused = [name for name in given if name not in _used(block)]
+        kept = any(v.role is Role.STATE or v in self.scratch for v in mentioned(block))
+        lines = [f"{INDENT}(void){name};" for name in ["f"] * (not kept) + unused]
         return "\n".join([*lines, *self._block(block, 1, frozenset())]).strip("\n")
+
+    def _head(self, head: str, names: Sequence[str], reads_only: bool = False) -> str:
+        declared = {name: f"{kind}{self.real} {name}[]" for name, kind in _ARRAYS.items()}
+        declared |= {"elapsed": f"{self.real} elapsed", "row": f"{self._prefix}_record *row"}
+        own = f"{'const ' * reads_only}{self._prefix}_filter *f"
+        listed = ", ".join([own, *(declared[name] for name in names)])
+        if len(line := f"{head}({listed})") <= WIDTH:
+            return line
+        lines = wrapped(listed.replace(" ", "~").replace(",~", ", ") + ")", 1, hanging=0)
+        return "\n".join([f"{head}(", *lines]).replace("~", " ")
 
     def result(self, value: Expr) -> str:
         """The body of a function that only returns `value`."""
@@ -167,11 +217,15 @@ class CPrinter(Printer):
                 if otherwise:
                     lines += [f"{pad}}} else {{", *self._block(otherwise, depth + 1, declared)]
                 return [*lines, f"{pad}}}"]
-            case Loop(axis, body):
+            case Loop(axis, body, _, condition):
                 inner = self._block(body, depth + 1, declared)
-                return [f"{pad}{self._for(axis, Const(axis.start))} {{", *inner, f"{pad}}}"]
-            case Section(name, _, body):
-                return [f"{pad}{self._prefix}_{name}({', '.join(['f', *_arguments(body)])});"]
+                return [
+                    f"{pad}{self._for(axis, Const(axis.start), condition)} {{",
+                    *inner,
+                    f"{pad}}}",
+                ]
+            case Section(_, _, body):
+                return [f"{pad}{self._functions[statement]}({', '.join(['f', *_used(body)])});"]
             case Comment():
                 return [f"{pad}/* {self.remark(statement)} */"]
             case Return(status):
@@ -193,10 +247,9 @@ class CPrinter(Printer):
             lines.append(INDENT * (depth + level) + self._for(axis, start))
         return lines + wrapped(line, depth + len(axes))
 
-    def _for(self, axis: Axis, start: Expr) -> str:
-        return (
-            f"for (int {axis.name} = {self.expr(start)}; {axis.name} < {axis.stop}; ++{axis.name})"
-        )
+    def _for(self, axis: Axis, start: Expr, condition: Expr | None = None) -> str:
+        goes_on = (axis < axis.stop) & (condition or 1)
+        return f"for (int {axis.name} = {self.expr(start)}; {self.expr(goes_on)}; ++{axis.name})"
 
 
 def _row_name(variable: Variable) -> str:
@@ -207,9 +260,11 @@ def _natural(variable: Variable) -> list[tuple[int, str]]:
     return [(len(part), part) for part in variable.name.split("_")]
 
 
-def _arguments(block: Block) -> list[str]:
-    used = {variable.name for variable in mentioned(block) if variable.role is Role.ARGUMENT}
-    return [name for name in _ARGUMENTS if name in used]
+def _used(block: Block) -> list[str]:
+    """The arguments that a block needs."""
+    used = {"row" for variable in mentioned(block) if variable.role is Role.RECORD}
+    used |= {variable.name for variable in mentioned(block) if variable.role is Role.ARGUMENT}
+    return [name for name in ("elapsed", *_ARRAYS, "row") if name in used]
 
 
 def _to_declare(block: Block, declared: frozenset[Variable]) -> list[Variable]:

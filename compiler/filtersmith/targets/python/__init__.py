@@ -7,31 +7,34 @@ import sympy
 
 from filtersmith.kernel.expressions import Role
 from filtersmith.kernel.statements import Kernel, Status
+from filtersmith.targets.manifest import tunable
 from filtersmith.targets.python.arrays import ArrayPrinter
 from filtersmith.targets.python.printer import PythonPrinter
 from filtersmith.targets.python.signals import print_signals
 from filtersmith.targets.rendering import render
+from filtersmith.targets.routines import arguments
 
 
 def emit(
-    kernel: Kernel, manifest: Mapping[str, Any], signals: Sequence[sympy.Expr | None]
-) -> dict[str, str]:
-    """The file's text, by name. `signals` holds an expression in time for some inputs."""
+    kernel: Kernel, manifest: Mapping[str, Any], signals: Sequence[sympy.Expr | None] = ()
+) -> str:
+    """The module's text. `signals` holds an expression in time for some inputs."""
     py = (PythonPrinter if kernel.unrolled else ArrayPrinter)(kernel)
-    routines = {name: py.routine(block) for name, block in kernel.routines.items()}
-    log_likelihood = py.result(kernel.log_likelihood)
     signal_texts, signal_modules = print_signals(signals)
-    text = render(
+    return render(
         "python/filter.py.jinja",
         manifest=manifest,
         py=py,
         Status=Status,
-        routines=routines,
-        log_likelihood=log_likelihood,
+        routines={
+            name: (arguments(kernel, name), py.routine(block))
+            for name, block in kernel.routines.items()
+        },
+        results={name: py.result(value) for name, value in kernel.results.items()},
         looped=not kernel.unrolled,
         tables=kernel.variables(Role.TABLE),
-        tunable=[each for each in manifest["parameters"] if each["tunable"]],
+        record=kernel.variables(Role.RECORD),
+        tunable=tunable(manifest),
         signals=signal_texts,
         signal_modules=signal_modules,
     )
-    return {manifest["files"]["python"]: text}

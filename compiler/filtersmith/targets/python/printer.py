@@ -3,7 +3,7 @@
 import math
 from typing import Any, ClassVar
 
-from filtersmith.kernel.expressions import Const, Expr, Op, Ref, Role, Variable
+from filtersmith.kernel.expressions import Const, Expr, Op, Ref, Role, Variable, is_integer
 from filtersmith.kernel.statements import (
     Assign,
     Block,
@@ -38,6 +38,8 @@ class PythonPrinter(Printer):
         return repr(value)
 
     def name(self, variable: Variable) -> str:
+        if variable.role is Role.RECORD:
+            return f'row["{variable.name}"]'
         return f"_{variable.name}" if variable.role is Role.TABLE else variable.name
 
     def reference(self, ref: Ref) -> str:
@@ -89,7 +91,8 @@ class PythonPrinter(Printer):
         return "\n".join([*lines, *self._block(block[last + 1 :], 2)])
 
     def result(self, value: Expr) -> str:
-        return "\n".join([*self._unpack(), f"{INDENT * 2}return float({self.expr(value)})"])
+        kind = "int" if is_integer(value) else "float"
+        return "\n".join([*self._unpack(), f"{INDENT * 2}return {kind}({self.expr(value)})"])
 
     def _unpack(self) -> list[str]:
         return self._tuple("", [variable.name for variable in self.kept], " = self._state")
@@ -127,9 +130,13 @@ class PythonPrinter(Printer):
                 if otherwise:
                     lines += [f"{pad}else:", *self._suite(otherwise, depth + 1)]
                 return lines
-            case Loop(axis, body):
+            case Loop(axis, body, _, condition):
                 limits = f"{axis.start}, {axis.stop}" if axis.start else axis.stop
-                return [f"{pad}for {axis.name} in range({limits}):", *self._suite(body, depth + 1)]
+                lines = [f"{pad}for {axis.name} in range({limits}):"]
+                if condition:
+                    lines += self._line("if ", self.expr(~condition), ":", depth + 1)
+                    lines.append(f"{pad}{INDENT * 2}break")
+                return lines + self._suite(body, depth + 1)
             case Section(_, doc, body):
                 return [f"{pad}# {doc}", *self._block(body, depth)]
             case Comment():

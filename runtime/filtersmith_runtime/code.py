@@ -1,0 +1,49 @@
+"""Loads the kernels of a folder as they are needed, through one back end."""
+
+import warnings
+from functools import cached_property
+from types import ModuleType
+from typing import Literal
+
+import numpy as np
+
+from filtersmith_runtime.engine import Engine
+from filtersmith_runtime.errors import FilterWarning, NoNativeCode
+from filtersmith_runtime.folder import Folder
+from filtersmith_runtime.python_engine import PythonEngine, import_module
+
+Backend = Literal["auto", "c", "python"]
+
+
+class Code:
+    """Each engine here is only a pattern, from which `new` makes those that run."""
+
+    def __init__(self, folder: Folder, backend: Backend) -> None:
+        self.folder = folder
+        self.dtype = np.dtype("f4" if folder.manifest["precision"] == "single" else "f8")
+        self.backend = "python" if backend == "python" else "c"
+        try:
+            self.filter = self._native(None) if self.backend == "c" else PythonEngine(self.module)
+        except NoNativeCode as error:
+            if backend == "c":
+                raise
+            notice = f"Running the generated Python, which is slower than the C. {error}"
+            warnings.warn(notice, FilterWarning, stacklevel=4)
+            self.backend, self.filter = "python", PythonEngine(self.module)
+
+    @cached_property
+    def module(self) -> ModuleType:
+        return import_module(self.folder, self.folder.manifest["files"]["python"])
+
+    @cached_property
+    def smoother(self) -> Engine:
+        if self.backend == "c":
+            return self._native("smoother")
+        return PythonEngine(import_module(self.folder, "host/smoother.py"))
+
+    def _native(self, host: str | None) -> Engine:
+        # Imported here, so that importing the runtime stays as quick as importing numpy.
+        from filtersmith_runtime.native_engine import Library, NativeEngine
+
+        dtype = np.dtype("f8") if host == "smoother" else self.dtype
+        return NativeEngine(Library(self.folder, dtype, host))

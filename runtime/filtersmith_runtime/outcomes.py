@@ -1,0 +1,46 @@
+"""Says in words why a run stopped, or what it could not promise."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from filtersmith_runtime.engine import BAD_INPUT, OK, Outcome, Rows
+from filtersmith_runtime.errors import FilterError, FilterWarning
+
+
+def check(
+    outcome: Outcome, rows: Rows, manifest: Mapping[str, Any], first_row: int = 0, series: str = ""
+) -> None:
+    if outcome.status != OK:
+        raise _failure(outcome, rows, manifest, f"row {first_row + outcome.rows}{series}")
+    if outcome.gaps:
+        certificate = manifest.get("certificate")
+        proven = isinstance(certificate, dict) and {"upper", "margin"} & certificate.keys()
+        warnings.warn(
+            "A sensor was missing, which this fixed gain was not designed for. On and after such "
+            "rows the deviations are too small, and the likelihood leaves those rows out."
+            + " The certificate's guarantee is void for this record."
+            * bool(proven),
+            FilterWarning,
+            stacklevel=4,
+        )
+
+
+def _failure(outcome: Outcome, rows: Rows, manifest: Mapping[str, Any], row: str) -> FilterError:
+    if outcome.status != BAD_INPUT:
+        return FilterError(
+            f"The filter diverged at {row}: an estimate is no longer finite.\n"
+            "Look for an unstable state that the sensors do not see, or a very large value."
+        )
+    for each, value in zip(manifest["inputs"], rows.u[outcome.rows], strict=True):
+        if not np.isfinite(value):
+            return FilterError(
+                f"The input {each['name']} is {value} at {row}.\n"
+                "Only sensors may be missing: give every known input a finite value."
+            )
+    for name, value in zip(manifest["sensors"], rows.y[outcome.rows], strict=True):
+        if np.isinf(value):
+            return FilterError(f"The sensor {name} is infinite at {row}.\nUse NaN for a gap.")
+    return FilterError(f"The interval before {row} is too long for this filter's precision.")

@@ -1,0 +1,31 @@
+"""Smooths a record in bounded memory: forward with checkpoints, then back a stretch at a time."""
+
+import math
+
+from filtersmith_runtime.engine import OK, Engine, Outcome, Rows
+
+_STRETCH_BYTES = 32_000_000
+
+
+def smooth(forward: Engine, backward: Engine, rows: Rows) -> tuple[Outcome, float, int]:
+    """The outcome, the log-likelihood and the number of outliers. Both engines are at the prior."""
+    total = len(rows.y)
+    length = max(_STRETCH_BYTES // forward.records(1).nbytes, math.isqrt(total), 1)
+    records = forward.records(min(length, total))
+
+    def stretch(first: int) -> Rows:
+        part = rows.part(slice(first, first + length))
+        return part._replace(extra=records[: len(part.y)])
+
+    checkpoints = {}
+    for first in range(0, total, length):
+        checkpoints[first] = forward.save()
+        if (outcome := forward.run(stretch(first))).status != OK:
+            return outcome._replace(rows=first + outcome.rows), math.nan, 0
+    result = Outcome(OK, total, 0), forward.log_likelihood(), forward.rejected()
+    for first, saved in reversed(checkpoints.items()):
+        if first + length < total:  # The records of the last stretch are still there.
+            forward.restore(saved)
+            forward.run(stretch(first))
+        backward.retrace(stretch(first))
+    return result
