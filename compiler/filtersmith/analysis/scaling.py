@@ -1,0 +1,112 @@
+"""A path in floating point, and the change of units that brings its entries to a like size."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from filtersmith.analysis.observability import spectral_radius
+from filtersmith.system.arrays import Array
+from filtersmith.system.bound import Bound
+
+_SWEEPS = 40
+_SMALL = 200  # Up to this many states, eigenvalues cost nothing to speak of.
+
+
+@dataclass(frozen=True)
+class Dense:
+    """x⁺ = A x + H e,  y = C x + F e."""
+
+    A: Array
+    H: Array
+    C: Array
+    F: Array
+
+    @staticmethod
+    def of(bound: Bound, chosen: Sequence[int]) -> "Dense":
+        """The path from the chosen inputs, which have no taps. Its state is x − E u."""
+        A, C, E = bound.dynamics.state, bound.sensors.state, bound.lead[:, chosen]
+        H, F = bound.dynamics.input[:, chosen], bound.sensors.input[:, chosen]
+        return Dense(A, H + A @ E, C, F + C @ E)
+
+    def undriven(self) -> "Dense":
+        return Dense(self.A, self.H[:, :0], self.C, self.F[:, :0])
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """The path `unit`, in new units: a user's signal is its scale times the new one.
+
+    unit.A is (A − shift·I) / speed, and unit.H is H / speed. That moves the zeros likewise, and
+    changes no delay.
+    """
+
+    unit: Dense
+    states: Array
+    inputs: Array
+    sensors: Array
+    shift: float
+    speed: float
+
+
+def scaled(path: Dense) -> Scaled:
+    """The same numbers, within factors of two, whatever units the path came in."""
+    n, p = path.H.shape
+    shift = float(np.median(np.diag(path.A)))
+    A = path.A - shift * np.eye(n)
+    # What the shift leaves may be only the rounding of the diagonal, which must stay small.
+    speed = max(_speed(A), 1e-3 * abs(shift)) or 1.0
+    size = n + p + len(path.C)
+    links = np.zeros((size, size))
+    links[:n, : n + p] = np.hstack([A, path.H]) / speed
+    links[n + p :, : n + p] = np.hstack([path.C, path.F])
+    scale = _balance(links)
+    links = links * scale / scale[:, None]
+    unit = Dense(links[:n, :n], links[:n, n : n + p], links[n + p :, :n], links[n + p :, n : n + p])
+    return Scaled(unit, scale[:n], scale[n : n + p], scale[n + p :], shift, speed)
+
+
+def _speed(A: Array) -> float:
+    """A size of A that no state's unit changes: that of its loops."""
+    if len(A) <= _SMALL:
+        return spectral_radius(abs(A))
+    return float(np.sqrt(abs(A * A.T).sum(axis=1).max()))
+
+
+def _balance(links: Array) -> Array:
+    """Powers of two d that about minimise Σ a² − w log a², over a = links_ij d_j / d_i ≠ 0.
+
+    The square pushes large entries down hard. The logarithm lifts small ones, but with a bounded
+    force, so rounding dust stays dust, and a link that no loop passes through comes to size too.
+    The start is the least-squares fit of the logarithms, which is already free of units.
+    """
+    present = (links != 0) & ~np.eye(len(links), dtype=bool)
+    logs = np.log(abs(links), out=np.zeros_like(links), where=present)
+    joined = present.astype(float) + present.T
+    laplacian = np.diag(joined.sum(axis=1) + 1e-9) - joined
+    x = scipy.linalg.cho_solve(scipy.linalg.cho_factor(laplacian), (logs - logs.T).sum(axis=1))
+    w = len(links) / max(len(links), present.sum())
+    pull = w * (present.sum(axis=0) - present.sum(axis=1))
+    sides = [
+        (i, into, logs[i, into], out, logs[out, i])
+        for i in range(len(links))
+        for into, out in [(np.flatnonzero(present[i]), np.flatnonzero(present[:, i]))]
+        if len(into) or len(out)
+    ]
+    for _ in range(_SWEEPS):
+        before = x.copy()
+        for i, into, row, out, column in sides:
+            r, c = _squares(row + x[into] - x[i]), _squares(column + x[i] - x[out])
+            root = np.hypot(pull[i], 2 * np.sqrt(r) * np.sqrt(c))
+            # The positive root of c g² − pull g − r, in the form that does not cancel.
+            x[i] += (
+                np.log((pull[i] + root) / (2 * c) if pull[i] > 0 else 2 * r / (root - pull[i])) / 2
+            )
+        if abs(x - before).max() < 0.05:
+            break
+    return np.asarray(np.exp2(np.round(np.clip(x / np.log(2), -450, 450))))
+
+
+def _squares(logs: Array) -> float:
+    return float(np.exp(2 * np.clip(logs, -150, 150)).sum())

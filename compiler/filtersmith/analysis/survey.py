@@ -1,0 +1,247 @@
+"""Gathers the findings about a system: the numbers first, then the symbols within a budget."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import accumulate
+
+import numpy as np
+import sympy
+
+from filtersmith.analysis import numerical, wording
+from filtersmith.analysis.budget import solve_within
+from filtersmith.analysis.elimination import filter_delays, state_delay
+from filtersmith.analysis.findings import Continuous, Findings, Markov, Symbolic
+from filtersmith.analysis.functions import Functions
+from filtersmith.analysis.observability import CIRCLE
+from filtersmith.analysis.path import path_of, sources
+from filtersmith.analysis.structure import Structure, lasts, nominal_values, ordered
+from filtersmith.analysis.symbolic import Problem
+from filtersmith.errors import listing
+from filtersmith.system.system import System
+
+MAX_STATES = 1200  # Past this, a model without unknown inputs gets only its poles.
+MAX_SYMBOLIC_STATES = 200
+_MAX_MARKOV = 24
+
+
+def numeric_findings(
+    system: System, structure: Structure, state_names: tuple[str, ...]
+) -> Findings:
+    """All but the symbolic results and the noise. `state_names` are the sampled system's."""
+    n, chosen = len(system.states), sources(system)
+    rates = Structure.continuous(system, chosen) if system.continuous else None
+    if rates:  # Sampling adds only states that hold the past.
+        poles = ordered(
+            [*np.exp(np.array(rates.poles) * float(system.dt)), *[0] * (len(state_names) - n)]
+        )
+    else:
+        poles = structure.poles[:] if len(structure.dense.A) == n else _own_poles(system)
+    names = {each.symbol.name for each in system.parameters}
+    variable = "s" if system.continuous else "z"
+    while variable in names:
+        variable += "_"
+    found = Findings(
+        name=system.name,
+        states=n,
+        inputs=tuple(system.inputs[j].name for j in chosen),
+        inputs_are_unknown=bool(system.unknown),
+        sensors=system.sensors.names,
+        parameters={each.symbol.name: float(each.value) for each in system.parameters},
+        poles=poles,
+        spectral_radius=max(map(abs, poles)),
+        symbolic=Symbolic(sympy.Symbol(variable)),
+        notes=system.notes,
+    )
+    if n > MAX_STATES and not system.unknown:
+        note = f"Past {MAX_STATES:,} states, and with no unknown input, only the poles are found."
+        found = replace(
+            found, detectable=not any(map(lasts, poles)) or None, notes=(*found.notes, note)
+        )
+    else:
+        found = _with_unseen(_with_path(found, structure), system, structure, rates, state_names)
+        if rates:
+            found = replace(found, continuous=Continuous(rates.poles, rates.zeros, rates.lag))
+        found = _with_tolerance(found, [structure, rates] if rates else [structure])
+    return replace(found, sentences=tuple(_sentences(found)))
+
+
+def with_symbols(found: Findings, system: System, budget: float) -> Findings:
+    if not budget or found.zeros is None:
+        return found
+    path = path_of(system, sources(system))
+    if path.states > MAX_SYMBOLIC_STATES:
+        note = f"There is no symbolic work past {MAX_SYMBOLIC_STATES} states."
+        return replace(found, notes=(*found.notes, note))
+    free = [each for each in system.parameters if each.symbol.name not in system.frozen]
+    domains = {each.symbol: each.interval or each.within for each in free}
+    leaves = Functions(path.entries()).generators
+    if found.tolerance and not any(each.free_symbols for each in leaves) and _is_rounded(system):
+        return _from_numbers(found)
+    variable = found.symbolic.variable
+    problem = Problem(
+        path, nominal_values(system), domains, variable, system.continuous, bool(system.unknown)
+    )
+    results, notes = solve_within(problem, budget)
+    symbolic = Symbolic(variable, **results)
+    here = [each for each in symbolic.degenerate_when or () if _vanishes(each, system)]
+    sentences = [
+        f"These values are degenerate: {listing(f'{each} = 0' for each in here)}. The numbers "
+        "are for them, and the symbolic results for all others."
+    ] * bool(here)
+    return replace(
+        found,
+        symbolic=symbolic,
+        sentences=(*found.sentences, *sentences),
+        notes=(*found.notes, *notes),
+    )
+
+
+def _own_poles(system: System) -> tuple[complex, ...]:
+    """Without the states that hold the past of known inputs."""
+    return Structure.sampled(system, []).poles
+
+
+def _is_rounded(system: System) -> bool:
+    entries = path_of(system, sources(system)).entries()
+    return any(entry.has(sympy.Float) for entry in entries)
+
+
+def _from_numbers(found: Findings) -> Findings:
+    """With rounded coefficients and no parameter, exact algebra would only mislead."""
+    z, c = found.symbolic.variable, found.continuous
+    zeros = c.zeros if c else found.zeros or ()
+    factors = (
+        z**2 - 2 * zero.real * z + abs(zero) ** 2 if zero.imag else z - zero.real
+        for zero in zeros
+        if zero.imag >= 0
+    )
+    stable = all(zero.real < 0 for zero in zeros) if c else not any(map(lasts, zeros))
+    invertible = (c.derivatives if c else found.input_lag) is not None
+    condition = sympy.S(stable and (invertible or not found.inputs_are_unknown))
+    return replace(found, symbolic=Symbolic(z, sympy.Mul(*factors), (), (), condition))
+
+
+def _vanishes(expr: sympy.Expr, system: System) -> bool:
+    terms = [system.nominal.number(term) for term in sympy.Add.make_args(expr)]
+    return abs(math.fsum(terms)) <= 1e-14 * sum(map(abs, terms))
+
+
+def _with_path(found: Findings, structure: Structure) -> Findings:
+    p, ranks, gains, lag = (
+        len(found.inputs),
+        structure.ranks,
+        structure.gains_in_rank,
+        structure.lag,
+    )
+    delays = filter_delays(gains, p)
+    count = max(ranks.index(ranks[-1]), max(delays, default=0) + 1) + 1
+    count = min(count, _MAX_MARKOV) if p and found.sensors else 0
+    matrices, own = numerical.markov(structure.dense, count), structure.markov_ranks(count)
+    rows = list(accumulate(gains))
+    # No rank passes the number of sensors, so one that has reached it is known from there on.
+    rows += [rows[-1] if rows[-1] == len(found.sensors) else None] * count
+    toeplitz = list(accumulate([*ranks, *ranks[-1:] * count]))
+    return replace(
+        found,
+        zeros=structure.zeros,
+        rank=ranks[-1],
+        filter_delays=delays,
+        invertibility_delay=state_delay(lag),
+        input_lag=lag,
+        convergent=lag is not None and not any(map(lasts, structure.zeros)) if p else None,
+        feedthrough=matrices[0],
+        markov=tuple(
+            Markov(matrices[i], own[i], rows[i], toeplitz[i]) for i in range(1, count + 1)
+        ),
+    )
+
+
+def _with_unseen(
+    found: Findings,
+    system: System,
+    sampled: Structure,
+    rates: Structure | None,
+    names: tuple[str, ...],
+) -> Findings:
+    dt = float(system.dt)
+    # Sampling hides nothing more, unless it folds two modes onto one or a sensor looks back.
+    if rates and len(names) == found.states and not _folds(rates.poles, dt):
+        unseen, stays = rates.unseen, lambda mode: mode.real * dt >= -CIRCLE
+    else:
+        unseen, stays = sampled.unseen, lasts
+    hidden, lasting = (
+        tuple(names[i] for i in states if i < found.states)
+        for states in (unseen.states(), unseen.states(stays))
+    )
+    return replace(
+        found,
+        observable=not hidden,
+        detectable=not lasting,
+        unobservable_states=hidden,
+        undetectable_states=lasting,
+    )
+
+
+def _folds(poles: tuple[complex, ...], dt: float) -> bool:
+    turns = np.array(poles) * dt / (2j * math.pi)
+    apart = turns[:, None] - turns
+    whole = np.round(apart.real)
+    return bool(((whole != 0) & (abs(apart - whole) < 1e-9)).any())
+
+
+def _with_tolerance(found: Findings, structures: list[Structure]) -> Findings:
+    if not (margins := [each.margin for each in structures if each.margin is not None]):
+        return found
+    warning = (
+        f"A rank was a close decision: a singular value lies within a factor of {min(margins):.3g} "
+        f"of the tolerance, {numerical.TOLERANCE:g}. The delays, the zeros or the observability "
+        "may differ for a model that is almost the same."
+    )
+    close = (warning,) * (min(margins) < numerical.CLOSE)
+    return replace(found, tolerance=numerical.TOLERANCE, warnings=(*found.warnings, *close))
+
+
+def _sentences(f: Findings) -> Iterator[str]:
+    if not f.sensors:
+        yield "The model has no sensor, so nothing can be estimated. Declare one with model.measure."
+    elif f.inputs_are_unknown:
+        yield from _recovery(f)
+    given = " if the inputs are known" if f.inputs_are_unknown else ""
+    if f.undetectable_states:
+        yield f"No sensor can detect {listing(f.undetectable_states)}: an error there stays or grows."
+    if fading := [name for name in f.unobservable_states if name not in f.undetectable_states]:
+        yield f"The sensors do not determine {listing(fading)}, but an error there dies out{given}."
+    if f.observable:
+        yield f"The sensors determine every state{given}."
+    if f.spectral_radius > 1 + CIRCLE:
+        yield f"The model is unstable: a mode grows by a factor of {f.spectral_radius:.7g} a row."
+    elif lasts(f.spectral_radius):
+        yield "The model has a mode that does not decay."
+    else:
+        yield "The model is stable."
+
+
+def _recovery(f: Findings) -> Iterator[str]:
+    zeros, inputs = f.zeros or (), listing(f.inputs)
+    if f.input_lag is None or f.invertibility_delay is None:
+        yield wording.not_invertible(f.inputs, f.sensors, f.rank or 0)
+        yield "Add a sensor, or move one: `filtersmith place` ranks the choices."
+    elif f.convergent:
+        late = [
+            f"{wording.rows_late(k)} late" if k else "at once"
+            for k in (f.input_lag, f.invertibility_delay)
+        ]
+        yield f"{inputs} can be recovered {late[0]}, and the state {late[1]}."
+        if rate := max(map(abs, zeros), default=0.0):
+            rows = wording.rows_late(wording.rows_to_fade(rate))
+            yield f"An error in the start falls to 0.1 % in about {rows}."
+        else:
+            yield "An error in the start is gone after a few rows."
+    else:
+        yield f"An exact inverse would not converge: {wording.name_zeros(f.inputs, f.sensors, zeros)}."
+        rate = max((1 / abs(zero) for zero in wording.outside_circle(zeros)), default=0.0)
+        delay = (
+            f"each {wording.rows_late(wording.rows_to_fade(rate))} of it cut the error 1,000-fold"
+        )
+        yield wording.remedies(f.inputs, zeros, delay)

@@ -1,0 +1,31 @@
+"""`filtersmith analyze`."""
+
+from typing import Any
+
+import click
+
+import filtersmith as fs
+from filtersmith.cli import options
+from filtersmith.cli.terminal import finish, working
+
+
+@click.command()
+@click.argument("spec")
+@click.option(
+    "--budget",
+    metavar="SECONDS",
+    type=float,
+    default=10,
+    show_default=True,
+    help="The most time for symbolic work. 0 gives the numbers alone.",
+)
+@options.parameters
+@options.as_json
+def analyze(spec: str, as_json: bool, **settings: Any) -> None:
+    """Say what can be estimated, how late, and when that fails."""
+    with working() as progress:
+        found = fs.analyze(spec, progress=progress, **settings)
+    if as_json:
+        finish(True, found.to_dict(), [], [*found.warnings, *found.notes])
+    else:
+        finish(False, None, [str(found)])

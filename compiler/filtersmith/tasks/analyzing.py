@@ -1,0 +1,146 @@
+"""Says what a model's sensors can tell, in numbers and in its parameters."""
+
+import copy
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import sympy
+
+from filtersmith.analysis import wording
+from filtersmith.analysis.findings import Findings, Noise
+from filtersmith.analysis.path import MAX_STACKED, sources, without_long_delays
+from filtersmith.analysis.structure import Structure, lasts
+from filtersmith.analysis.survey import numeric_findings, with_symbols
+from filtersmith.design.base import BOUNDED, UNCERTAIN, declared
+from filtersmith.design.reconstruction.inverse import IllConditioned
+from filtersmith.design.reconstruction.recovery import MAX_LAG, Recovery
+from filtersmith.errors import DesignError, SpecError, listing
+from filtersmith.lowering.lower import lower
+from filtersmith.model.declarations import Parameter
+from filtersmith.model.model import Model
+from filtersmith.model.values import as_scalar, exact
+from filtersmith.progress import Progress, silent
+from filtersmith.system.bound import Bound
+from filtersmith.system.sampled import sample
+from filtersmith.system.system import System
+from filtersmith.system.walks import with_random_walks
+from filtersmith.tasks.specs import Source, load_spec
+
+MAX_BUDGET = 86_400
+# With more sensors than inputs the noise takes a Riccati equation, and otherwise only sums.
+MAX_NOISE_STATES = {"tall": 200, "square": 1200}
+
+
+def analyze(
+    spec: Source,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    budget: float = 10,
+    progress: Progress = silent,
+) -> Findings:
+    """What can be estimated from the sensors, how late, and for which values of the parameters.
+
+    Print the result, or show it in a notebook. Symbolic work stops after `budget` seconds, and 0
+    skips it. Here a parameter may also be set to an end of its domain, to see what fails there.
+    """
+    if not (isinstance(budget, numbers.Real) and 0 <= budget <= MAX_BUDGET):
+        raise SpecError(f"The budget is {budget!r}. Give seconds, from 0 to {MAX_BUDGET:,}.")
+    model = load_spec(spec).model
+    progress("Deriving the matrices", None)
+    declared_system = lower_to_the_ends(model, parameters or {})
+    system = without_long_delays(declared_system)
+    progress("Finding the poles, zeros and delays", None)
+    bound = sample(system)
+    structure = Structure.sampled(system, sources(system), bound)
+    found = numeric_findings(system, structure, bound.dynamics.names)
+    notes = _assumptions(system, undelayed=system is not declared_system)
+    found = replace(found, notes=(*found.notes, *notes))
+    if system.unknown and found.sensors:
+        progress("Finding the noise gain", None)
+        found = _with_drift(_with_noise(found, system, bound, structure), system)
+    progress("Working in the parameters", None)
+    return with_symbols(found, system, float(budget))
+
+
+def lower_to_the_ends(model: Model, parameters: Mapping[str, Any]) -> System:
+    """As `lower`, but a parameter may be set to an end of its open domain."""
+    ends = {
+        each.name: each.within
+        for each in model._declared(Parameter)
+        if each.name in parameters
+        and exact(as_scalar(parameters[each.name], f"The value of {each.name}")) in each.within
+    }
+    widened = copy.copy(model)
+    widened._declarations = [
+        replace(each, within=(-sympy.oo, sympy.oo))
+        if isinstance(each, Parameter) and each.name in ends
+        else each
+        for each in model._declarations
+    ]
+    system = lower(widened, parameters)
+    restored = (replace(c, within=ends.get(c.symbol.name, c.within)) for c in system.parameters)
+    return replace(system, parameters=tuple(restored))
+
+
+def _assumptions(system: System, undelayed: bool) -> list[str]:
+    notes = []
+    if names := declared(system, UNCERTAIN) + declared(system, BOUNDED):
+        notes.append(f"The numbers take {listing(names)} at the nominal value.")
+    if undelayed:
+        notes.append(f"The inputs' delays are left out: they come to over {MAX_STACKED} rows.")
+    if system.continuous and system.echoes:
+        notes.append("The results before sampling leave the delays out.")
+    if not system.inputs:
+        notes.append("With no input, the zeros are the modes that no sensor sees.")
+    return notes
+
+
+def _with_noise(found: Findings, system: System, bound: Bound, structure: Structure) -> Findings:
+    if structure.lag is None or wording.on_circle(structure.zeros):
+        return found
+    most = MAX_NOISE_STATES["tall" if len(found.sensors) > len(found.inputs) else "square"]
+    if len(bound.initial) > most:
+        return replace(found, notes=(*found.notes, f"Past {most:,} states, the noise is left out."))
+    try:
+        recovery = Recovery(system, bound, structure)
+        lag = recovery.lag_for(min(recovery.useful_lag, MAX_LAG) - 1 if recovery.outside else None)
+        deviations, gains = recovery.inputs(lag).deviations, recovery.noise_gains()
+    except IllConditioned as error:
+        return replace(found, warnings=(*found.warnings, str(error).replace("\n", " ")))
+    except DesignError:  # No delay within the limit is of use, and the sentences name the zero.
+        return found
+    noise = Noise(
+        *(dict(zip(found.inputs, map(float, v), strict=True)) for v in (gains, deviations))
+    )
+    notes = [f"The noise is that of the inverse with delay={lag - 1}."] * bool(recovery.outside)
+    return replace(
+        found,
+        noise=noise,
+        warnings=(*found.warnings, *recovery.drowned(deviations)),
+        notes=(*found.notes, *notes),
+    )
+
+
+def _with_drift(found: Findings, system: System) -> Findings:
+    """Adds whether the filter that takes the drifts into account converges."""
+    if not (walks := [each.name for each in system.inputs if each.drift is not None]):
+        return found
+    try:
+        walking = with_random_walks(system)
+    except DesignError as error:
+        return replace(found, warnings=(*found.warnings, str(error).replace("\n", " ")))
+    rest = Structure.sampled(walking, walking.unknown)
+    fails = any(map(lasts, rest.zeros)) or (walking.unknown and rest.lag is None)
+    sentence = (
+        f"With the drift, the filter takes {listing(walks)} to move as a random walk, and "
+        f"{'even so some error does not die out' if fails else 'it converges'}."
+    )
+    return replace(found, sentences=(sentence, *(_if_arbitrary(found), *found.sentences[1:])))
+
+
+def _if_arbitrary(found: Findings) -> str:
+    first = found.sentences[0]
+    named = first.startswith(found.inputs[0])
+    return f"Without it, {first if named else first[0].lower() + first[1:]}"

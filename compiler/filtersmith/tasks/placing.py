@@ -1,0 +1,222 @@
+"""Ranks the ways to place some sensors, by how well they recover the unknown inputs."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from html import escape
+from itertools import combinations
+from typing import Any, overload
+
+import numpy as np
+
+from filtersmith.analysis import wording
+from filtersmith.analysis.elimination import state_delay
+from filtersmith.analysis.findings import plain_data
+from filtersmith.analysis.structure import Structure, lasts
+from filtersmith.design.reconstruction.inverse import IllConditioned
+from filtersmith.design.reconstruction.recovery import Recovery
+from filtersmith.errors import SpecError, counted, listing
+from filtersmith.lowering.lower import lower
+from filtersmith.progress import Progress, silent
+from filtersmith.system.arrays import Array
+from filtersmith.system.bound import Bound
+from filtersmith.system.display import printable
+from filtersmith.system.sampled import sample
+from filtersmith.system.system import Rows, Sparse, System
+from filtersmith.tasks.specs import Source, load_spec
+
+FORMAT = 1
+MAX_PLACEMENTS = 5000
+MAX_WORK = 2e9  # Placements times the cube of the number of states.
+_SHOWN = 15
+
+
+@dataclass(frozen=True)
+class Placement:
+    """One choice of sensors. `delay` is None if they never determine every unknown input.
+
+    `largest_zero` is a magnitude: the factor by which an error in the start shrinks on a row.
+    `noise_gain` is the root of the inputs' summed variances, for a unit noise on each sensor.
+    Only a placement that is `convergent` has one.
+    """
+
+    sensors: tuple[str, ...]
+    delay: int | None
+    convergent: bool
+    largest_zero: float
+    noise_gain: float | None
+
+
+@dataclass(frozen=True, repr=False)
+class Ranking(Sequence[Placement]):
+    """Placements, the best first. It prints as a table, and shows as one in a notebook."""
+
+    placements: tuple[Placement, ...]
+
+    @overload
+    def __getitem__(self, index: int) -> Placement: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Placement]: ...
+    def __getitem__(self, index: Any) -> Any:
+        return self.placements[index]
+
+    def __len__(self) -> int:
+        return len(self.placements)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": FORMAT} | plain_data(self)
+
+    def table(self, top: int = _SHOWN) -> str:
+        """The best `top` placements, as text."""
+        rows = [list(map(printable, row)) for row in self._rows(top)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([*lines, "", self._tally()])
+
+    def __repr__(self) -> str:
+        return self.table()
+
+    def _repr_html_(self) -> str:
+        rows = (
+            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            for i, row in enumerate(self._rows(_SHOWN))
+            for tag in ["td" if i else "th"]
+        )
+        return f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table><p>{self._tally()}</p>"
+
+    def _rows(self, top: int) -> list[list[str]]:
+        return [["sensors", "delay", "converges", "largest zero", "noise gain"]] + [
+            [
+                ", ".join(each.sensors),
+                "none" if each.delay is None else str(each.delay),
+                "yes" if each.convergent else "no",
+                wording.number(each.largest_zero),
+                "" if each.noise_gain is None else f"{each.noise_gain:.3g}",
+            ]
+            for each in self.placements[:top]
+        ]
+
+    def _tally(self) -> str:
+        good = sum(each.convergent for each in self)
+        return f"Of {counted(len(self), 'placement')}, {good:,} can recover every unknown input."
+
+
+def place_sensors(
+    spec: Source,
+    count: int | None = None,
+    *,
+    candidates: Sequence[str] | None = None,
+    keep: bool = False,
+    parameters: Mapping[str, Any] | None = None,
+    progress: Progress = silent,
+) -> Ranking:
+    """Tries every choice of `count` candidates as the sensors; by default one for each input.
+
+    A candidate is the name of a state, a sensor or an estimate; by default they are the states.
+    With `keep`, the model's own sensors stay, and `count` more are added. Placements that converge
+    come first, and among those the least delay, and then the least noise gain.
+    """
+    system = lower(load_spec(spec).model, parameters)
+    if not system.unknown:
+        raise SpecError(
+            "The search places sensors to recover unknown inputs, and the model has none.\n"
+            "Declare one with model.unknown_input."
+        )
+    kept = system.sensors.names if keep else ()
+    offered = _offered(system)
+    names = [name for name in _chosen(system, offered, candidates) if name not in kept]
+    count = max(len(system.unknown) - len(kept), 1) if count is None else count
+    total = _total(count, len(names), len(system.states))
+
+    system = replace(system, sensors=_as_rows(system, offered, (*kept, *names)))
+    bound = sample(system)
+    every, placements = Structure.sampled(system, system.unknown, bound), []
+    for done, added in enumerate(combinations(range(len(kept), len(kept) + len(names)), count)):
+        progress("Trying placements", done / total)
+        rows = [*range(len(kept)), *added]
+        sensors = _taken(bound.sensors, rows)
+        placements.append(_tried(system, replace(bound, sensors=sensors), every.with_sensors(rows)))
+    return Ranking(tuple(sorted(placements, key=_merit)))
+
+
+def _offered(system: System) -> dict[str, tuple[Rows[Sparse] | None, int]]:
+    """Each name that a sensor could read, with its row; a state has only its index."""
+    inputs = {each.name for each in system.inputs}
+    offered: dict[str, tuple[Rows[Sparse] | None, int]] = {}
+    for rows, names in (
+        (None, system.states),
+        *((r, r.names) for r in (system.outputs, system.sensors)),
+    ):
+        offered |= {name: (rows, i) for i, name in enumerate(names) if name not in inputs}
+    return offered
+
+
+def _chosen(system: System, offered: Mapping[str, Any], given: Sequence[str] | None) -> list[str]:
+    if given is None:
+        return [name for name in system.states if not name.endswith("]")]  # Not a delay's past.
+    names: list[str] = []
+    for name in [given] if isinstance(given, str) else given:
+        members = [each for each in offered if each.rpartition("_")[0] == str(name)]
+        if str(name) not in offered and not members:
+            raise SpecError(
+                f"{name} is no state, sensor or estimate of the model.\n"
+                f"Choose from {listing(offered, 20)}, or declare it with model.estimate."
+            )
+        names += [str(name)] if str(name) in offered else members
+    return list(dict.fromkeys(names))
+
+
+def _total(count: int, candidates: int, states: int) -> int:
+    if isinstance(count, bool) or not (
+        isinstance(count, numbers.Integral) and 0 < count <= candidates
+    ):
+        raise SpecError(
+            f"The count is {count!r}, with {counted(candidates, 'candidate')}.\n"
+            "Ask for a whole number from 1 to the number of candidates."
+        )
+    most = max(1, min(MAX_PLACEMENTS, int(MAX_WORK / states**3)))
+    if (total := math.comb(candidates, count)) > most:
+        raise SpecError(
+            f"There are {total:,} ways to place {count} of {candidates:,}, past the limit of "
+            f"{most:,} for a model of this size.\nName fewer candidates."
+        )
+    return total
+
+
+def _as_rows(system: System, offered: Mapping[str, Any], names: tuple[str, ...]) -> Rows[Sparse]:
+    """Those signals as sensors. They get no noise, since the ranking gives each a unit one."""
+    state, input = {}, {}
+    for k, (rows, i) in enumerate(offered[name] for name in names):
+        if rows is None:
+            state[k, i] = 1
+        else:
+            state |= {(k, j): v for (_, j), v in rows.state[i, :].todok().items()}
+            input |= {(k, j): v for (_, j), v in rows.input[i, :].todok().items()}
+    m, d = len(names), system.dynamics
+    parts = ((d.state, state), (d.input, input), (d.noise, {}), (d.offset, {}))
+    return Rows(names, *(Sparse(m, like.cols, entries) for like, entries in parts))
+
+
+def _taken(rows: Rows[Array], chosen: list[int]) -> Rows[Array]:
+    parts = (part[chosen] for part in (rows.state, rows.input, rows.noise, rows.offset))
+    return Rows(tuple(rows.names[i] for i in chosen), *parts)
+
+
+def _tried(system: System, bound: Bound, structure: Structure) -> Placement:
+    convergent = structure.lag is not None and not any(map(lasts, structure.zeros))
+    gain = None
+    if convergent:
+        with suppress(IllConditioned):
+            gain = float(np.linalg.norm(Recovery(system, bound, structure).noise_gains()))
+    largest = max(map(abs, structure.zeros), default=0.0)
+    return Placement(bound.sensors.names, state_delay(structure.lag), convergent, largest, gain)
+
+
+def _merit(each: Placement) -> tuple[float, ...]:
+    # Rounded, so that mirror images stay in the order of the candidates.
+    delay, gain = (
+        math.inf if v is None else float(f"{v:.9g}") for v in (each.delay, each.noise_gain)
+    )
+    return not each.convergent, delay, gain, round(each.largest_zero, 9)
