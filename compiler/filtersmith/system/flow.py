@@ -7,15 +7,44 @@ exp(-A dt), which swamps the result once dt is long beside the fastest time cons
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
-from filtersmith.system.arrays import Array
+from filtersmith.system.arrays import Array, multiply, sandwich
 
 _TERMS = 20  # With |A h| ≤ 1/2, the last term of each series is below 1e-18.
 # Small models use extended precision, so that their constants do not depend on the machine's BLAS.
 _MAX_EXTENDED = 32
+_MIN_SPARSE = 100_000  # With fewer entries than this, a dense product is as quick.
+
+
+def compact(matrix: Array, density: float = 0.04) -> Any:
+    """The matrix of floats, made sparse if it is large and no fuller than `density`."""
+    if matrix.size >= _MIN_SPARSE and np.count_nonzero(matrix) < density * matrix.size:
+        return scipy.sparse.csr_array(matrix)
+    return matrix
+
+
+def _dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+
+
+def product(left: Array, right: Array) -> Array:
+    """As `multiply`, but quick where a large factor is mostly zeros."""
+    if object in (left.dtype, right.dtype):
+        return multiply(left, right)
+    return _dense(compact(left) @ compact(right))
+
+
+def spread(outer: Array, inner: Array) -> Array:
+    """As `sandwich`, but quick where a large factor is mostly zeros."""
+    if object in (outer.dtype, inner.dtype) or outer.size < _MIN_SPARSE:
+        return sandwich(outer, inner)
+    result = product(outer, product(outer, inner).T)
+    return np.asarray((result + result.T) / 2)
 
 
 class Flow:
@@ -30,35 +59,47 @@ class Flow:
         size = max(np.linalg.norm(balanced, 1), np.linalg.norm(balanced, np.inf)) * dt
         self._doublings = max(0, math.ceil(math.log2(2 * size))) if size else 0
         self._h = h = math.ldexp(dt, -self._doublings)
-        self._Ah = A.astype(np.longdouble if len(A) <= _MAX_EXTENDED else float) * h
+        self._Ah = compact(A.astype(np.longdouble if len(A) <= _MAX_EXTENDED else float) * h)
 
-        term = np.eye(len(A), dtype=self._Ah.dtype)
-        step, ramp = h * term, h / 2 * term
-        self._change = np.zeros_like(term)
+        term = compact(np.eye(len(A), dtype=self._Ah.dtype))
+        change, step, ramp = 0 * term, h * term, h / 2 * term
         for k in range(1, _TERMS):
             term = self._Ah @ term / k
-            self._change += term
-            step += h / (k + 1) * term
-            ramp += h / ((k + 1) * (k + 2)) * term
+            change = change + term
+            step = step + h / (k + 1) * term
+            ramp = ramp + h / ((k + 1) * (k + 2)) * term
+        self._change, step, ramp = map(_dense, (change, step, ramp))
 
         transitions = self._transitions()
         for _, F in zip(range(self._doublings), transitions, strict=False):
-            step, ramp = step + F @ step, (ramp + F @ ramp + step) / 2
+            step, ramp = step + product(F, step), (ramp + product(F, ramp) + step) / 2
         self.transition, self.step, self.ramp = (
             each.astype(float) for each in (next(transitions), step, ramp)
         )
 
     def covariance(self, density: Array) -> Array:
         """The covariance that white noise of that spectral density adds over the step."""
-        term = density.astype(self._Ah.dtype) * self._h
-        total = term.copy()
+        total = _dense(sum(self._covariance_terms(density)))
+        for _, F in zip(range(self._doublings), self._transitions(), strict=False):
+            total = total + product(product(F, total), F.T)
+        return np.asarray((total + total.T) / 2, dtype=float)
+
+    def mean_covariance(self, density: Array) -> Array:
+        """The covariance that the noise has added so far, averaged over the step."""
+        terms = list(map(_dense, self._covariance_terms(density)))
+        total, mean = sum(terms), sum(term / k for k, term in enumerate(terms, 2))
+        for _, F in zip(range(self._doublings), self._transitions(), strict=False):
+            total, mean = total + F @ total @ F.T, (mean + total + F @ mean @ F.T) / 2
+        return np.asarray(mean, dtype=float)
+
+    def _covariance_terms(self, density: Array) -> Iterator[Any]:
+        """The series for the short step, whose k-th term goes with the k-th power of time."""
+        term = compact(density.astype(self._Ah.dtype) * self._h)
+        yield term
         for k in range(2, _TERMS + 2):
             half = self._Ah @ term / k
             term = half + half.T
-            total += term
-        for _, F in zip(range(self._doublings), self._transitions(), strict=False):
-            total = total + F @ total @ F.T
-        return np.asarray((total + total.T) / 2, dtype=float)
+            yield term
 
     def _transitions(self) -> Iterator[Array]:
         """exp(A h), exp(2 A h), exp(4 A h), …
@@ -69,6 +110,6 @@ class Flow:
         ones, rest = np.ones(len(self._change)), self._change
         while True:
             yield np.diag(ones) + rest
-            rest = ones[:, None] * rest + rest * ones + rest @ rest
+            rest = ones[:, None] * rest + rest * ones + product(rest, rest)
             decayed = ones * (np.diag(rest) < -0.5)
             ones, rest = ones - decayed, rest + np.diag(decayed)
