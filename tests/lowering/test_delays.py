@@ -137,3 +137,11 @@ def test_what_cannot_be_delayed_is_refused(advance, time, message):
     model.equation(advance(x), -fs.delay(x, time))
     with pytest.raises(fs.SpecError, match=message):
         fs.lower(model)
+
+
+def test_a_delayed_perturbation_has_its_earlier_value():
+    model = fs.Model("varying", dt=1)
+    x, d = model.state("x", initial=1), model.perturbation("d", (1, 1), 0.5)[0]
+    model.equation(fs.next(x), x + fs.delay(d * x, 2))
+    record = fs.simulate(model, 60, draw="random")
+    assert_allclose(np.diff(record["x"])[2:], (record["d_0_0"] * record["x"])[:-3], atol=1e-12)

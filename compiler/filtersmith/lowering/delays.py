@@ -1,6 +1,8 @@
 """Replaces each delay by echoes of inputs, and by as few new states as will hold the rest."""
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import sympy
 
@@ -11,7 +13,7 @@ from filtersmith.lowering.linear import ONE, Delayed, Form, combine
 from filtersmith.model.model import MAX_SIZE
 from filtersmith.system.display import plain
 from filtersmith.system.point import Point
-from filtersmith.system.system import Echo
+from filtersmith.system.system import Echo, Sparse, System
 
 MAX_INPUT_DELAY = 1_000_000  # In rows.
 
@@ -81,6 +83,9 @@ class History:
         result, rest = self._split(delay.form, steps, delay.where)
         if rest:
             scale, signal = _normalised(rest)
+            # A perturbation, which is nominally 0, varies in time and so has a past of its own.
+            if any(self._nominal(symbol) == 0 for symbol in scale.free_symbols):
+                scale, signal = ONE, rest
             chain = self._chains.setdefault(frozenset(signal.items()), [])
             total = len(self._states) + sum(map(len, self._chains.values())) + steps - len(chain)
             if total > MAX_SIZE:
@@ -149,6 +154,26 @@ class History:
                 self._delays[term].where,
             )
         return depth + 1
+
+
+def past_states(system: System) -> dict[int, int]:
+    """For each state that holds a signal's past, by its index: how many rows ago that is."""
+    matches = (re.search(r"\[-(\d+)\]$", name) for name in system.states)
+    return {i: int(match[1]) for i, match in enumerate(matches) if match}
+
+
+def with_noise_added(system: System, added: Sparse) -> System:
+    """The system with more in its noises' covariance, and so in the start of a noise's past."""
+    lags = past_states(system)
+    prior, entering = system.initial_covariance, system.dynamics.noise.todok()
+    if heads := [(i, j) for i, j in entering if lags.get(i) == 1]:
+        for k in range(max(lags.values())):
+            rows = {(i + k, j): entering[i, j] for i, j in heads if lags.get(i + k) == k + 1}
+            G = Sparse(*system.dynamics.noise.shape, rows)
+            prior += G * added * G.T
+    return replace(
+        system, noise_covariance=system.noise_covariance + added, initial_covariance=prior
+    )
 
 
 class _Past(sympy.Symbol):

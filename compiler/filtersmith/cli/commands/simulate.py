@@ -16,6 +16,13 @@ from filtersmith.errors import counted, listing
 @click.argument("spec")
 @click.option("--steps", type=int, default=1000, show_default=True, help="The number of rows.")
 @click.option("--seed", type=int, default=0, show_default=True, help="Seeds the random draws.")
+@click.option(
+    "--draw",
+    type=click.Choice(["nominal", "random", "extreme"]),
+    default="nominal",
+    show_default=True,
+    help="Take what is uncertain as nominal, at random within its bounds, or at those bounds.",
+)
 @options.output("OUT.csv", "The file to write.")
 @options.parameters
 @options.as_json
@@ -24,4 +31,6 @@ def simulate(spec: str, steps: int, output: Path, as_json: bool, **settings: Any
     with working() as progress:
         done = fs.simulate_to_file(spec, steps, output, progress=progress, **settings)
     line = f"Wrote {counted(done.rows, 'row')} of {listing(done.columns)} to {output}."
-    finish(as_json, asdict(done), [line], done.notes)
+    constants = [f"{name} = {value:.6g}" for name, value in done.drawn.get("constants", {}).items()]
+    drawn = [f"Drew {listing(constants)}."] if constants else []
+    finish(as_json, asdict(done), [line, *drawn], done.notes)
