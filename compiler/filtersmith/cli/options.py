@@ -7,7 +7,10 @@ from typing import Any, TypeVar
 
 import click
 
+from filtersmith.errors import DataError
+
 Command = TypeVar("Command", bound=Callable[..., Any])
+_FROM_FILE = "filtersmith.parameters"
 
 
 def _pairs(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
@@ -21,7 +24,17 @@ def _pairs(context: click.Context, option: click.Parameter, texts: tuple[str, ..
         if name in pairs:
             raise click.BadParameter(f"{name} is given twice.")
         pairs[name] = _number(name, value) if option.name == "parameters" else value
-    return pairs
+    return context.meta.get(_FROM_FILE, {}) | pairs if option.name == "parameters" else pairs
+
+
+def _parameter_file(context: click.Context, option: click.Parameter, path: str | None) -> None:
+    if path is not None:
+        from filtersmith.data.parameters import read_parameters
+
+        try:
+            context.meta[_FROM_FILE] = read_parameters(path)
+        except DataError as error:
+            raise click.BadParameter(str(error)) from None
 
 
 def _number(name: str, text: str) -> float:
@@ -29,38 +42,6 @@ def _number(name: str, text: str) -> float:
         return float(Fraction(text) if "/" in text else text)
     except (ValueError, ArithmeticError):
         raise click.BadParameter(f"{name} must be a number, not {text!r}.") from None
-
-
-parameters = click.option(
-    "--set",
-    "parameters",
-    metavar="NAME=VALUE",
-    multiple=True,
-    callback=_pairs,
-    help="Override a parameter. May be repeated.",
-)
-columns = click.option(
-    "--column",
-    "columns",
-    metavar="NAME=HEADER",
-    multiple=True,
-    callback=_pairs,
-    help="Read a sensor or an input from a column of another name. May be repeated.",
-)
-missing = click.option(
-    "--missing",
-    metavar="CODE",
-    multiple=True,
-    help="A text or a number, such as -9999, that marks a missing value. May be repeated.",
-)
-as_json = click.option(
-    "--json", "as_json", is_flag=True, help="Print one JSON document on standard output."
-)
-
-
-def output(metavar: str, help: str) -> Callable[[Command], Command]:
-    kind = click.Path(path_type=Path, readable=False)
-    return click.option("-o", "--output", metavar=metavar, type=kind, required=True, help=help)
 
 
 def _together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
@@ -72,11 +53,71 @@ def _together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]
     return decorate
 
 
+# Both flags make the one argument `parameters`. The file is read first, so --set wins.
+parameters = _together(
+    click.option(
+        "--set",
+        "parameters",
+        metavar="NAME=VALUE",
+        multiple=True,
+        callback=_pairs,
+        help="Override a parameter. May be repeated.",
+    ),
+    click.option(
+        "--parameters",
+        "parameter_file",
+        metavar="FILE",
+        is_eager=True,
+        expose_value=False,
+        callback=_parameter_file,
+        help="Take parameters from a file, such as `fit` writes. --set overrides them.",
+    ),
+)
 # How a log is read: the keywords of `read_record`.
 reading = _together(
-    columns,
-    click.option("--time", metavar="HEADER", help="The column of times: numbers or timestamps."),
-    missing,
+    click.option(
+        "--column",
+        "columns",
+        metavar="NAME=HEADER",
+        multiple=True,
+        callback=_pairs,
+        help="Read a sensor or an input from a column of another name. May be repeated.",
+    ),
+    click.option(
+        "--time",
+        metavar="HEADER",
+        help="Follow this column of numbers or timestamps. DATE+TIME joins two columns.",
+    ),
+    click.option(
+        "--time-unit",
+        metavar="UNIT",
+        help="The unit of dt: ms, s, min, h or d for times in seconds or timestamps, or else how "
+        "much of the column it is, as 1000 for seconds in a column of milliseconds.  [default: 1]",
+    ),
+    click.option(
+        "--time-format", metavar="FORMAT", help='The timestamps\' form, as "%d/%m/%Y %H:%M:%S".'
+    ),
+    click.option(
+        "--missing",
+        metavar="CODE",
+        multiple=True,
+        help="A text or a number, such as -9999, that marks a missing value. May be repeated.",
+    ),
+    click.option(
+        "--input-gaps",
+        type=click.Choice(["hold", "zero", "refuse"]),
+        help="What stands in for a known input that is missing.  [default: hold]",
+    ),
+    click.option(
+        "--blank-rows",
+        type=click.Choice(["missing", "skip"]),
+        help="What a row of empty cells is.  [default: skip with a time column, else missing]",
+    ),
+    click.option(
+        "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is in doubt."
+    ),
+    click.option("--encoding", metavar="NAME", help="The code page of a file that is not Unicode."),
+    click.option("--sheet", metavar="NAME", help="The sheet to read, if several could be meant."),
 )
 # Where many files are worked on: the keywords of `spread`.
 spreading = _together(
@@ -87,3 +128,11 @@ spreading = _together(
     ),
     click.option("--cluster", metavar="ADDRESS", help="Work on the Dask cluster at this address."),
 )
+as_json = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON document on standard output."
+)
+
+
+def output(metavar: str, help: str) -> Callable[[Command], Command]:
+    kind = click.Path(path_type=Path, readable=False)
+    return click.option("-o", "--output", metavar=metavar, type=kind, required=True, help=help)

@@ -1,58 +1,83 @@
 """Shows progress, notices, results and errors, each on the right stream."""
 
 import json
+import os
+import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import click
 
 from filtersmith.errors import FiltersmithError
-from filtersmith.progress import Progress
+from filtersmith.progress import Progress, silent
 
 BACKENDS = {"c": "the compiled C", "python": "the generated Python"}
 _LOG_SECONDS = 3.0
 
 
 @contextmanager
-def working() -> Iterator[Progress]:
-    """Runs a command's work. A user's mistake ends it with a message and status 2."""
+def working(quiet: bool = False) -> Iterator[Progress]:
+    """Runs a command's work. A user's mistake ends it with a message and status 2.
+
+    Warnings show as they come. Work that is `quiet`, as in a pipe, shows no progress.
+    """
     from filtersmith_runtime import FilterError
 
-    caught: list[warnings.WarningMessage] = []
+    said: set[str] = set()
+
+    def say(message: Warning | str, *where: Any, **more: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+    shown = nullcontext(silent) if quiet else _bar() if sys.stderr.isatty() else _log()
     try:
-        with (
-            warnings.catch_warnings(record=True) as caught,
-            (_bar if sys.stderr.isatty() else _log)() as progress,
-        ):
+        with warnings.catch_warnings(), _terminable(), shown as progress:
             warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = say
             yield progress
     except (FiltersmithError, FilterError) as error:
         failure, status = str(error), 2
     except MemoryError:
         failure, status = "This needs more memory than there is. Use a smaller model.", 2
     except KeyboardInterrupt:
-        failure, status = "Interrupted. No output was changed.", 130
+        failure, status = "Interrupted. No unfinished output was kept.", 130
+    except BrokenPipeError:  # The reader, such as `head`, has had enough. So must Python's exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(141) from None
     else:
-        failure, status = "", 0
-    finally:
-        for message in dict.fromkeys(str(each.message) for each in caught):
-            click.echo(f"Warning: {message}", err=True)
-    if status:
-        click.echo(failure, err=True)
-        raise SystemExit(status)
+        return
+    click.echo(failure, err=True)
+    raise SystemExit(status)
 
 
 def finish(as_json: bool, document: Any, lines: Iterable[str], notes: Iterable[str] = ()) -> None:
     """Prints a command's result, for a program or for a person."""
-    from filtersmith.targets.manifest import jsonable
-
     for note in notes:
         click.echo(f"Note: {note}", err=True)
-    click.echo(json.dumps(jsonable(document), indent=2) if as_json else "\n".join(lines))
+    if as_json:
+        from filtersmith.targets.manifest import jsonable
+
+        lines = [json.dumps(jsonable(document), indent=2)]
+    if text := "\n".join(lines):
+        click.echo(text)
+
+
+@contextmanager
+def _terminable() -> Iterator[None]:
+    """Makes `kill` act as Ctrl-C does, so that drafts are cleared away and workers stopped."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
 
 
 @contextmanager

@@ -1,126 +1,206 @@
-"""Runs a filter over a data file."""
+"""Runs a filter over a log, into a file or a data frame."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
+import polars as pl
 
 import filtersmith_runtime as rt
 from filtersmith.data.atomic import refuse_to_overwrite
-from filtersmith.data.reader import Table, open_table
-from filtersmith.data.writer import table_writer
-from filtersmith.errors import DataError, listing
+from filtersmith.data.frames import as_given
+from filtersmith.data.reader import file_of
+from filtersmith.data.writer import STANDARD, as_frame, check_format, frame_writer, is_parquet
+from filtersmith.errors import DesignError
 from filtersmith.progress import Progress, silent
-from filtersmith.system.arrays import Array
-from filtersmith.targets.bundle import MANIFEST
-from filtersmith.tasks.building import Backend, compile
-from filtersmith.tasks.specs import Source, load_spec
+from filtersmith.tasks.estimating import filtered, has_deviation, smoothed
+from filtersmith.tasks.records import Data, Log, Piece, Reading, check, open_log
+
+if TYPE_CHECKING:  # A built folder runs without the compiler, and so without waiting for sympy.
+    from filtersmith.design.base import Design
+    from filtersmith.tasks.building import Backend
+    from filtersmith.tasks.specs import Source
+
+_MANIFEST = "manifest.json"
 
 
 @dataclass(frozen=True)
 class RunSummary:
-    """What `run` did. `missing` counts the readings that the data lacked."""
+    """What `run` did.
+
+    `missing` counts the readings that the log's rows lacked, `skipped` the rows that its times
+    left out, and `rejected` the readings that the gate left out. `columns` are those written.
+    """
 
     rows: int
     log_likelihood: float
     missing: int
+    skipped: int
+    rejected: int
+    smoothed: bool
     backend: str
     outputs: tuple[str, ...]
+    columns: tuple[str, ...]
     notes: tuple[str, ...]
 
 
 def run(
-    source: Source,
-    data: str | os.PathLike[str],
-    output: str | os.PathLike[str],
+    source: "Source | rt.Filter",
+    data: Data,
+    output: str | os.PathLike[str] | None = None,
     *,
-    columns: Mapping[str, str] | None = None,
-    missing: Sequence[str] = (),
+    design: "Design | None" = None,
     parameters: Mapping[str, Any] | None = None,
-    backend: Backend = "auto",
+    smooth: bool = False,
+    gate: float | None = None,
+    backend: "Backend" = "auto",
     progress: Progress = silent,
-) -> RunSummary:
-    """Filters a CSV file with a spec or a built folder, and writes NAME and NAME_std for each row.
+    **reading: Unpack[Reading],
+) -> Any:
+    """Filters a log with a spec, a model, a built folder or a loaded filter.
 
-    Sensors and inputs are read from the columns of their names; `columns` maps a name to another
-    header. `missing` lists further texts or numbers that mark a missing reading.
+    `data` is a file, "-" for standard input, or a data frame. Each of its rows gets NAME and, where
+    it is known, NAME_std. With an `output` (.csv, .tsv, .parquet or "-") they are written there,
+    and a summary is returned. Without one they are returned: as a polars frame for a polars frame,
+    and otherwise as a pandas frame, with the data's index and with the summary in `attrs`.
+
+    With `smooth`, each estimate uses the whole log. `gate` leaves out readings that are more than
+    that many deviations off. Sensors and inputs are read from the columns of their names, or from
+    those that `columns` maps them to; `time` names a column of times. The other options of reading
+    are `time_unit`, `time_format`, `missing`, `input_gaps`, `blank_rows`, `decimal`, `encoding`
+    and `sheet`, as on the command line.
     """
-    data, output = Path(data), Path(output)
-    refuse_to_overwrite(output, data)
-    with open_table(data, missing) as table:
-        filter = _load(source, output, parameters, backend, progress)
-        positions = _locate(table, filter, columns or {})
-        notes = [*filter.manifest.get("notes", ())]
-        if stood_in := [name for name in filter.inputs if name not in positions]:
-            notes.append(
-                f"The data has no column for {listing(stood_in)}: the spec's signal is used."
-            )
-        names = [key for name in filter.outputs for key in (name, f"{name}_std")]
-        rows = gaps = 0
-        with table_writer(output, names) as write:
-            for values, lines in table.pieces(
-                list(positions.values()), len(names) + len(table.header)
-            ):
-                given = dict(zip(positions, values.T, strict=True))
-                _require_inputs(table, filter, given, lines)
-                given = filter.signals(len(lines), rows) | given
-                y = np.array([given[name] for name in filter.sensors]).T
-                u = np.array([given[name] for name in filter.inputs]).T if filter.inputs else None
-                result = filter.feed(y, u)
-                write(np.stack([result.estimates, result.std], axis=-1).reshape(len(y), -1))
-                rows, gaps = rows + len(y), gaps + int(np.isnan(y).sum())
-                progress("Filtering", table.fraction_read)
-            if not rows:
-                raise DataError(f"{data} has column names but no rows.")
+    check(reading)
+    path, file = None if output is None else Path(output), file_of(data)
+    outputs = [path] if path and path != STANDARD else []
+    for each in outputs:
+        check_format(each)
+        refuse_to_overwrite(each, file)
+    filter = load(
+        source,
+        outputs,
+        design=design,
+        parameters=parameters,
+        smooth=smooth,
+        gate=gate,
+        backend=backend,
+        progress=progress,
+    )
+    with open_log(data, filter, reading) as log:
+        frames: list[pl.DataFrame] = []
+        summary = _estimate(log, filter, path, frames, smooth, progress)
+    if path is not None:
+        return summary
+    frame = pl.concat(frames)
+    frame.columns = list(summary.columns)
+    return as_given(frame, data, log.time_name is not None, asdict(summary))
+
+
+def load(
+    source: "Source | rt.Filter",
+    outputs: Sequence[Path],
+    *,
+    design: "Design | None",
+    parameters: Mapping[str, Any] | None,
+    gate: float | None,
+    backend: "Backend",
+    smooth: bool,
+    progress: Progress,
+) -> rt.Filter:
+    """A filter of our own, at its first row. It refuses `outputs` that would replace its source."""
+    sources: list[Path | None] = []
+    if isinstance(source, rt.Filter):
+        filter = copy.copy(source)
+        filter.set_parameters(parameters or {})
+        filter.reset()
+    elif isinstance(source, str | os.PathLike) and os.path.lexists(Path(source, _MANIFEST)):
+        progress("Compiling", None)
+        filter = rt.load(source, backend, parameters)
+        sources = [Path(source, name) for name in (_MANIFEST, *filter.manifest["files"].values())]
+    else:
+        from filtersmith.tasks.building import compile
+        from filtersmith.tasks.specs import load_spec
+
+        spec = load_spec(source)
+        filter = compile(
+            spec,
+            design=design,
+            parameters=parameters,
+            gate=gate,
+            backend=backend,
+            progress=progress,
+        )
+        sources, design = [spec.path], None
+    if design is not None or gate not in (None, filter.manifest["gate"]):
+        raise DesignError(
+            "This filter is built already, and its design and its gate are part of its code.\n"
+            "Run the spec instead, or build it again with them."
+        )
+    if smooth and not filter.can_smooth:
+        raise DesignError(
+            f"{filter.manifest['design']} keeps no covariance, which smoothing needs.\n"
+            "Leave smoothing out, or use a Kalman design, with a drift for each unknown input."
+        )
+    for output in outputs:
+        refuse_to_overwrite(output, *sources)
+    return filter
+
+
+def _estimate(
+    log: Log,
+    filter: rt.Filter,
+    path: Path | None,
+    frames: list[pl.DataFrame],
+    smooth: bool,
+    progress: Progress,
+) -> RunSummary:
+    """Writes the estimates to `path`, or with none adds them to `frames`."""
+    known = np.column_stack([[True] * len(filter.outputs), has_deviation(filter)]).ravel()
+    keys = [key for name in filter.outputs for key in (name, f"{name}_std")]
+    names = [key for key, wanted in zip(keys, known, strict=True) if wanted]
+    if (heading := log.time_name) is not None:
+        while heading in names:
+            heading += "_"
+        names.insert(0, heading)
+    rows = samples = gaps = 0
+    with ExitStack() as stack:
+        write = frames.append if path is None else stack.enter_context(frame_writer(path, names))
+        pieces = log.pieces(progress, "Reading" if smooth else "Filtering")
+        # The usual place for temporary files may be in memory, but the output's is a disk.
+        folder = None
+        if path and path != STANDARD and (path.is_file() or not path.exists()):
+            folder = path.resolve().parent
+        estimates = (
+            smoothed(pieces, filter, folder, progress) if smooth else filtered(pieces, filter)
+        )
+        for piece, result in stack.enter_context(closing(estimates)):
+            samples += len(piece.y)
+            if piece.kept.any():
+                write(_frame(piece, result, known, typed=path is None or is_parquet(path)))
+                rows += int(piece.kept.sum())
+                gaps += int(np.isnan(piece.y).sum()) - int((~piece.kept).sum()) * piece.y.shape[1]
     return RunSummary(
-        rows, filter.log_likelihood, gaps, filter.backend, filter.outputs, tuple(notes)
+        rows=rows,
+        log_likelihood=result.log_likelihood,
+        missing=gaps,
+        skipped=samples - rows,
+        rejected=result.rejected,
+        smoothed=smooth,
+        backend=filter.backend,
+        outputs=filter.outputs,
+        columns=tuple(names),
+        notes=(*filter.manifest.get("notes", ()), *log.table.notes),
     )
 
 
-def _load(
-    source: Source,
-    output: Path,
-    parameters: Mapping[str, Any] | None,
-    backend: Backend,
-    progress: Progress,
-) -> rt.Filter:
-    if isinstance(source, str | os.PathLike) and os.path.lexists(Path(source, MANIFEST)):
-        progress("Compiling", None)
-        filter = rt.load(source, backend, parameters)
-        files = (MANIFEST, *filter.manifest["files"].values())
-        refuse_to_overwrite(output, *(Path(source, name) for name in files))
-        return filter
-    spec = load_spec(source)
-    refuse_to_overwrite(output, spec.path)
-    return compile(spec, parameters=parameters, backend=backend, progress=progress)
-
-
-def _locate(table: Table, filter: rt.Filter, columns: Mapping[str, str]) -> dict[str, int]:
-    """The column of each sensor and input, but for inputs whose signal stands in."""
-    wanted = (*filter.sensors, *filter.inputs)
-    if strangers := [name for name in columns if name not in wanted]:
-        raise DataError(
-            f"A column is given for {listing(strangers)}, which the filter does not read.\n"
-            f"Write --column NAME=HEADER, where NAME is one of {listing(wanted, 40)}."
-        )
-    optional = filter.signals(0).keys() - columns.keys()
-    positions = {}
-    for name in wanted:
-        header = columns.get(name, name)
-        if (position := table.find(header)) is not None:
-            positions[name] = position
-        elif name not in optional:
-            raise table.absent(header, name)
-    return positions
-
-
-def _require_inputs(
-    table: Table, filter: rt.Filter, given: Mapping[str, Array], lines: list[int]
-) -> None:
-    for name in filter.inputs:
-        if name in given and (gaps := np.isnan(given[name])).any():
-            problem = f"the input {name} is missing.\nOnly sensors may have gaps: fill it in."
-            raise DataError(table.complaint(lines[int(np.argmax(gaps))], problem))
+def _frame(piece: Piece, result: rt.Result, known: Any, typed: bool) -> pl.DataFrame:
+    values = np.stack([result.estimates, result.std], axis=-1).reshape(len(piece.y), -1)
+    frame = as_frame(values[:, known] if piece.kept.all() else values[piece.kept][:, known])
+    if piece.times is None:
+        return frame
+    return frame.insert_column(0, (piece.times.values if typed else piece.times.texts).alias("t"))

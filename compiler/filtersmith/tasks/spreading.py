@@ -1,14 +1,20 @@
 """Does the same work on many items, in processes on this machine or on a Dask cluster."""
 
+import os
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack, closing
 from functools import partial
-from typing import Any, TypeVar
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any, Literal, TypeVar
 
-from filtersmith.errors import FiltersmithError, counted
+import loky  # type: ignore[import-untyped]
+
+from filtersmith.data.naming import output_paths
+from filtersmith.errors import DataError, FiltersmithError, counted
 from filtersmith.progress import Progress, silent
 
 Item = TypeVar("Item")
@@ -54,6 +60,64 @@ def spread(
     return [outcomes[index][0] for index in range(len(items))]
 
 
+def run_many(
+    source: Any,
+    files: Iterable[Any],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    format: Literal["csv", "tsv", "parquet"] = "csv",
+    workers: int | None = None,
+    cluster: Any = None,
+    design: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    smooth: bool = False,
+    gate: float | None = None,
+    backend: Literal["auto", "c", "python"] = "auto",
+    progress: Progress = silent,
+    **reading: Any,
+) -> list[Any]:
+    """Does `run` on each of many logs, with one filter that is compiled once.
+
+    It returns, in order, what `run` returned for each, or the error that it failed with. `output`
+    is a folder, which gets STEM.csv for each file; without it the results are data frames.
+    `workers` processes share the work, one for each core unless given. `cluster` is a Dask client,
+    cluster or scheduler address to use instead; its workers must see the files at the same paths.
+    """
+    from filtersmith.tasks import records, running
+
+    records.check(reading)
+    if isinstance(files, str | os.PathLike) or hasattr(files, "columns"):
+        raise DataError("run_many takes a list of logs. For one log, call run.")
+    logs = list(files)
+    if any(isinstance(each, str | os.PathLike) and os.fspath(each) == "-" for each in logs):
+        raise DataError("Standard input cannot be one of many logs. Run it alone.")
+    paths = [] if output is None else output_paths(logs, Path(output), format)
+    filter = running.load(
+        source,
+        paths,
+        design=design,
+        parameters=parameters,
+        smooth=smooth,
+        gate=gate,
+        backend=backend,
+        progress=progress,
+    )
+    jobs = list(zip_longest(logs, paths))
+    if cluster is not None:  # Its workers have their own working folders.
+        jobs = [(_anywhere(log), _anywhere(path)) for log, path in jobs]
+    return spread(
+        lambda job: running.run(filter, *job, smooth=smooth, **reading),
+        jobs,
+        workers=workers,
+        cluster=cluster,
+        progress=progress,
+    )
+
+
+def _anywhere(place: Any) -> Any:
+    return Path(place).absolute() if isinstance(place, str | os.PathLike) else place
+
+
 def _attempt(function: Callable[[Any], Any], item: Any) -> _Outcome:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -67,8 +131,6 @@ def _attempt(function: Callable[[Any], Any], item: Any) -> _Outcome:
 def _on_this_machine(
     attempt: Callable[[Any], _Outcome], items: Sequence[Any], workers: int | None
 ) -> Generator[tuple[int, _Outcome], None, None]:
-    import loky
-
     workers = min(workers or loky.cpu_count(), len(items))
     if workers <= 1:
         yield from enumerate(map(attempt, items))
@@ -86,8 +148,6 @@ def _pool(
     attempt: Callable[[Any], _Outcome], items: Sequence[Any], waiting: deque[int], workers: int
 ) -> Generator[tuple[int, _Outcome], None, list[int]]:
     """Works off `waiting`. If the pool breaks, it returns the items that were under way."""
-    import loky
-
     pool = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
     running: dict[Future[_Outcome], int] = {}
     try:

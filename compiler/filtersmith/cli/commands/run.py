@@ -1,5 +1,7 @@
 """`filtersmith run`."""
 
+import math
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,16 +11,36 @@ import click
 import filtersmith as fs
 from filtersmith.cli import options
 from filtersmith.cli.terminal import BACKENDS, finish, working
+from filtersmith.data.naming import output_paths
 from filtersmith.errors import counted, listing
 
 
 @click.command()
 @click.argument("source", metavar="SPEC_OR_DIR")
-@click.argument("data")
-@options.output("OUT.csv", "The file to write: NAME and NAME_std for each row of DATA.")
-@options.columns
-@options.missing
+@click.argument("data", nargs=-1, required=True)
+@click.option(
+    "-o",
+    "--output",
+    metavar="OUT.csv",
+    required=True,
+    help="Where NAME and NAME_std go, for each row of DATA: a .csv, .tsv or .parquet file, - for "
+    "standard output, or a folder for many logs.",
+)
+@click.option("--smooth", is_flag=True, help="Make each estimate from the whole log.")
+@click.option(
+    "--gate",
+    type=float,
+    metavar="N",
+    help="Leave out readings over N deviations off, and count them.",
+)
 @options.parameters
+@options.reading
+@click.option(
+    "--format",
+    type=click.Choice(["csv", "tsv", "parquet"]),
+    help="That of the outputs in a folder.  [default: csv]",
+)
+@options.spreading
 @click.option(
     "--backend",
     type=click.Choice(["auto", "c", "python"]),
@@ -27,14 +49,71 @@ from filtersmith.errors import counted, listing
     help="Which generated code to run. auto takes the C if it can be compiled.",
 )
 @options.as_json
-def run(source: str, data: str, output: Path, as_json: bool, **settings: Any) -> None:
-    """Filter a CSV file, with a spec or a built folder."""
-    with working() as progress:
+def run(source: str, data: tuple[str, ...], output: str, as_json: bool, **settings: Any) -> None:
+    """Filter logs, with a spec or a built folder.
+
+    DATA is CSV, TSV, TOA5, a workbook or Parquet, or - for standard input. Many logs are filtered
+    side by side, and one that is bad fails alone.
+    """
+    many = {key: settings.pop(key) for key in ("format", "workers", "cluster")}
+    if len(data) > 1 or output.endswith(("/", os.sep)) or os.path.isdir(output):  # noqa: PTH112
+        _many(source, data, output, as_json, settings | many | {"format": many["format"] or "csv"})
+    elif many["format"] or many["cluster"]:
+        raise click.UsageError("--format and --cluster are for a folder of outputs: -o FOLDER/.")
+    elif output == "-" and as_json:
+        raise click.UsageError("-o - and --json would both write to standard output. Choose one.")
+    else:
+        _one(source, data[0], output, as_json, settings)
+
+
+def _one(source: str, data: str, output: str, as_json: bool, settings: dict[str, Any]) -> None:
+    with working(quiet="-" in (data, output)) as progress:
         done = fs.run(source, data, output, progress=progress, **settings)
-    gaps = f", with {counted(done.missing, 'reading')} missing," if done.missing else ""
     lines = [
-        f"Filtered {counted(done.rows, 'row')}{gaps} through {BACKENDS[done.backend]}. "
-        f"The log-likelihood is {done.log_likelihood:.8g}.",
-        f"Wrote {listing(done.outputs)}, with standard deviations, to {output}.",
+        f"{'Smoothed' if done.smoothed else 'Filtered'} {counted(done.rows, 'row')} through "
+        f"{BACKENDS[done.backend]}.{_findings(done)}"
     ]
+    if output == "-":
+        click.echo(lines.pop(), err=True)
+    else:
+        known = any(f"{name}_std" in done.columns for name in done.outputs)
+        deviations = ", with standard deviations," if known else ""
+        lines.append(f"Wrote {listing(done.outputs)}{deviations} to {output}.")
     finish(as_json, asdict(done), lines, done.notes)
+
+
+def _many(
+    source: str, files: tuple[str, ...], folder: str, as_json: bool, settings: dict[str, Any]
+) -> None:
+    with working() as progress:
+        paths = output_paths(files, Path(folder), settings["format"])
+        results = fs.run_many(source, files, folder, progress=progress, **settings)
+    document, lines = [], []
+    notes: dict[str, list[str]] = {}  # Each note, and the files that it is about.
+    for file, path, done in zip(files, paths, results, strict=True):
+        if isinstance(done, Exception):
+            message = str(done) if file in str(done) else f"{file}: {done}"
+            click.echo(message, err=True)
+            document.append({"file": file, "error": message})
+        else:
+            document.append({"file": file, "output": str(path), **asdict(done)})
+            lines.append(f"{file}: {counted(done.rows, 'row')}.{_findings(done)}")
+            for note in done.notes:
+                notes.setdefault(note, []).append(file)
+    good, failed = len(lines), len(files) - len(lines)
+    lines.append(
+        f"Wrote {counted(good, 'file')} to {folder}" + f"; {failed:,} failed" * bool(failed) + "."
+    )
+    remarks = [n if len(of) == good else f"{listing(of, 4)}: {n}" for n, of in notes.items()]
+    finish(as_json, document, lines, remarks)
+    if failed:
+        raise SystemExit(2)
+
+
+def _findings(done: Any) -> str:
+    findings = {
+        f" The log lacked {counted(done.missing, 'reading')}.": done.missing,
+        f" The gate left out {counted(done.rejected, 'reading')}.": done.rejected,
+        f" The log-likelihood is {done.log_likelihood:.8g}.": not math.isnan(done.log_likelihood),
+    }
+    return "".join(text for text, holds in findings.items() if holds)

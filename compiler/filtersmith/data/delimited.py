@@ -1,0 +1,163 @@
+"""Reads delimited text: CSV, TSV, TOA5 and their kin."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain
+
+import numpy as np
+import polars as pl
+
+from filtersmith.data.decoding import Lines
+from filtersmith.data.layout import Splits, Wanted, find_layout, is_comment
+from filtersmith.data.table import Kind, Table, chunk_of
+from filtersmith.errors import DataError, counted
+from filtersmith_runtime.engine import Array
+
+_ONE_COLUMN = "\x1f"  # A delimiter that splits nothing, so that 22,5 stays one cell.
+_DELIMITERS = (_ONE_COLUMN, ",", ";", "\t", "|", " ")
+_QUOTED = re.compile(r'(?:^|(?<=[,;\t| ]))"[^"]*(?:""[^"]*)*("|\Z)')
+_SUMMARY_ROWS = 8
+
+
+class Delimited(Table):
+    """Blocks of regular lines go to polars. The others go to the csv module, a row at a time."""
+
+    noun = "line"
+
+    def __init__(
+        self, name: str, lines: Lines, wanted: Wanted, fraction: Callable[[], float | None]
+    ) -> None:
+        super().__init__(name)
+        self._lines, self._fraction = lines, fraction
+        head: list[str] = []
+        layout = find_layout(self._head(head), wanted)
+        if layout is None:
+            raise DataError(f"{name} is empty. It needs a line of column names, then the rows.")
+        self._layout, self.header, self.delimiter = layout, layout.header, layout.delimiter
+        self.notes += layout.notes(lambda at: "line " + str(1 + "".join(head[:at]).count("\n")))
+        lines.push_back("".join(head[layout.start :]))
+        self._named = max((i for i, name in enumerate(self.header) if name.strip()), default=0) + 1
+        # Rows often end in a delimiter that the header lacks.
+        self._width = max(len(self.header), len(layout.first))
+
+    def hint(self) -> str:
+        if self._lines.guessed_encoding:
+            return " The file is not in UTF-8: if the names look wrong, give its --encoding."
+        return " The file needs a line of column names." if self._layout.numeric else ""
+
+    def chunks(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
+        while block := self._lines.block():
+            first = self._lines.number - block.count("\n") + 1
+            self.fraction_read = self._fraction()
+            chunk = self._regular(block, first, columns) if len(block) > 1000 else None
+            yield self._irregular(block, first, columns) if chunk is None else chunk
+
+    def _head(self, head: list[str]) -> Iterator[Splits]:
+        while text := self._lines.line():
+            for _ in range(20):  # A quoted cell may go on over some lines.
+                if "" not in _QUOTED.findall(text) or not (more := self._lines.line()):
+                    break
+                text += more
+            head.append(text)
+            yield {delimiter: _split(text, delimiter) for delimiter in _DELIMITERS}
+
+    def _regular(self, block: str, first: int, columns: Sequence[int]) -> pl.DataFrame | None:
+        """The chunk, if every line is one row with a cell for each column."""
+        raw, spare = block.encode(), range(len(self.header), self._width)
+        ends = _ends_of_rows(raw, self.delimiter, self._width)
+        if ends is None or (self.delimiter == " " and re.search(rb"  |^ | $", raw, re.MULTILINE)):
+            return None
+        starts = np.r_[0, ends[:-1] + 1]
+        if np.isin(np.frombuffer(raw, np.uint8)[starts], list(b"#%/`")).any():
+            return None
+        try:
+            # The line of names is there so that an empty first line is not passed over.
+            names = self.delimiter.join(map(str, range(self._width))).encode()
+            chunk = pl.read_csv(
+                names + b"\n" + raw,
+                separator=self.delimiter,
+                columns=[str(i) for i in sorted({*columns, *spare})],
+                infer_schema=False,
+            ).select(pl.all().str.strip_chars().fill_null(""))
+        except pl.exceptions.PolarsError:
+            return None
+        if len(chunk) != len(ends) or any((chunk[str(i)] != "").any() for i in spare):
+            return None
+        empty = chunk.select(pl.all_horizontal(pl.all() == "")).to_series().to_numpy()
+        kinds = np.zeros(len(ends), np.int8)
+        padding = f' \t"{self.delimiter}'.encode()
+        for k in np.flatnonzero(empty).tolist():
+            if not (line := raw[starts[k] : ends[k]]).strip(padding):
+                kinds[k] = Kind.EMPTY if self._width == 1 and not line.strip() else Kind.BARE
+        for k in np.flatnonzero(kinds == Kind.DATA)[-_SUMMARY_ROWS:]:
+            kinds[k] = self._layout.kind(_split(raw[starts[k] : ends[k]].decode(), self.delimiter))
+        lines = pl.Series("line", np.arange(first, first + len(ends)), pl.Int64)
+        return chunk.select(*map(str, columns), lines, pl.Series("kind", kinds))
+
+    def _irregular(self, block: str, first: int, columns: Sequence[int]) -> pl.DataFrame:
+        lines = io.StringIO(block.expandtabs(1) if self.delimiter == " " else block).readlines()
+        # A quote in a comment opens nothing.
+        source = ("#\n" if is_comment(text) and '"' in text else text for text in lines)
+        reader = csv.reader(
+            chain(source, iter(self._lines.line, "")),
+            delimiter=self.delimiter,
+            skipinitialspace=True,
+            strict=True,
+        )
+        rows = []
+        while (k := reader.line_num) < len(lines):
+            try:
+                cells = next(reader)
+            except csv.Error as error:
+                remedy = "Look for a stray quote, or save the file again as CSV."
+                raise self.error(first + k, f"{error}.\n{remedy}") from None
+            if not lines[k].strip(" \n" if self.delimiter == "\t" else None):
+                if len(self.header) == 1:
+                    rows.append((first + k, Kind.EMPTY, cells))
+            elif not is_comment(lines[k]) and self._fits(cells, first + k):
+                rows.append((first + k, Kind.DATA if "".join(cells).strip() else Kind.BARE, cells))
+        filled = [k for k, row in enumerate(rows) if row[1] == Kind.DATA]
+        for k in filled[-_SUMMARY_ROWS:]:
+            rows[k] = rows[k][0], self._layout.kind(rows[k][2]), rows[k][2]
+        return chunk_of(rows, columns)
+
+    def _fits(self, cells: list[str], line: int) -> bool:
+        count, width = len(cells), len(self.header)
+        if self.delimiter == " " and not cells[-1]:
+            count -= 1
+        if count == width or not "".join(cells[width if count >= self._named else 0 :]).strip():
+            return True
+        if count < width and self._lines.cut_short:
+            self.warn(line, "the last line is cut short, and was left out.")
+            return False
+        raise self.error(
+            line,
+            f"it has {counted(count, 'cell')}, but the header has {width}.\n"
+            "Give every row a cell for each column, empty where a value is missing. "
+            "Put quotes round a cell that holds the delimiter.",
+        )
+
+
+def _split(text: str, delimiter: str) -> list[str]:
+    text = text.strip().expandtabs(1) if delimiter == " " else text
+    with suppress(csv.Error):
+        return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    return []
+
+
+def _ends_of_rows(raw: bytes, delimiter: str, width: int) -> Array | None:
+    """Where each line ends, if each has `width` cells, and quotes only round whole cells."""
+    data = np.frombuffer(raw, np.uint8)
+    breaks = np.flatnonzero((data == ord(delimiter)) | (data == ord("\n")))
+    if b'"' in raw:
+        quotes = np.flatnonzero(data == ord('"'))
+        beside = np.r_[data[quotes[::2] - 1], data[quotes[1::2] + 1]]
+        if len(quotes) % 2 or not np.isin(beside, list(f'{delimiter}\n"'.encode())).all():
+            return None
+        breaks = breaks[np.searchsorted(quotes, breaks) % 2 == 0]
+    ends = breaks[width - 1 :: width]
+    regular = len(ends) * width == len(breaks) and len(ends) == raw.count(b"\n")
+    return ends if regular and (data[ends] == ord("\n")).all() else None

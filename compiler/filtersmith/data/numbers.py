@@ -1,0 +1,190 @@
+"""Reads cells as numbers, with either decimal mark, and tells which are missing."""
+
+import datetime
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from filtersmith.data.table import Table, shown
+from filtersmith.errors import DataError
+from filtersmith_runtime.engine import Array
+
+_MISSING = frozenset(
+    {"", "na", "n/a", "nan", "-nan", "nat", "<na>", "null", "none"}
+    | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+)
+_LOGGER_CODES = (
+    *(-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99, -32768, -99999, -999999),
+    *(-9.9e37, 9.9e37, 9.91e37),
+)
+# 1.234 and 1,234 are each one number with a decimal point, and another with a decimal comma.
+_AMBIGUOUS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_NAMES = {".": "point", ",": "comma"}
+_OTHER = {".": ",", ",": "."}
+
+
+def missing_texts(codes: Sequence[str]) -> frozenset[str]:
+    return _MISSING | {code.strip().lower() for code in codes}
+
+
+def as_cell(value: Any) -> str:
+    """A value as text that `Numbers` and `Stamps` cannot mistake."""
+    if isinstance(value, datetime.timedelta):
+        value = value.total_seconds()
+    if isinstance(value, float | bool):
+        text = repr(float(value)).removesuffix(".0")
+        return f"{text}0" if re.match(_AMBIGUOUS, text) else text
+    return f"{value} 00:00:00" if type(value) is datetime.date else str(value)
+
+
+def _form(mark: str) -> str:
+    """The numbers that have this decimal mark, with or without groups of thousands."""
+    whole = rf"[0-9]*|[1-9][0-9]{{0,2}}([{_OTHER[mark]} '’][0-9]{{3}})+"
+    return rf"^[-+]?({whole})([{mark}][0-9]*)?([eEdD][-+]?[0-9]+)?$"
+
+
+class Numbers:
+    """Reads the columns of one table. A cell like 1,234 is settled by what the others show."""
+
+    def __init__(self, table: Table, missing: Sequence[str], decimal: str | None) -> None:
+        self._table, self._decimal = table, decimal
+        self._missing = list(missing_texts(missing))
+        self._codes = []
+        for code in missing:
+            with suppress(ValueError):
+                self._codes.append(float(code.replace(",", ".")))
+        self._shown: dict[int, set[str]] = defaultdict(set)  # The marks that a column has shown.
+        self._taken: dict[int, tuple[str, int, str]] = {}  # The first doubtful cell, and its mark.
+        self._warned: set[int] = set()
+
+    def readings(self, chunk: pl.DataFrame, columns: Sequence[int]) -> dict[int, Array]:
+        """Those columns of the chunk, with NaN where a value is missing."""
+        values = self.parse(chunk, columns)
+        for column, each in values.items():
+            single = chunk[str(column)].dtype == pl.Float32
+            for_type = np.float32 if single else np.float64
+            each[np.isin(each, np.array(self._codes, for_type))] = np.nan
+            if np.isinf(each).any():
+                raise self._no_number(chunk, column, int(np.isinf(each).argmax()))
+            if column not in self._warned and (abs(each) >= 999).any():
+                self._doubt(chunk, column, each, np.isin(each, np.array(_LOGGER_CODES, for_type)))
+        return values
+
+    def parse(self, chunk: pl.DataFrame, columns: Sequence[int]) -> dict[int, Array]:
+        """The numbers as they stand, whatever they might be codes for."""
+        surveys = {column: self._survey(chunk, column) for column in columns}
+        values = {}
+        for column, (numbers, doubtful) in surveys.items():
+            if doubtful is not None:
+                numbers = self._settle(chunk, column, numbers, doubtful)
+            values[column] = numbers.to_numpy().astype(float)
+            if numbers.has_nulls() and (cells := chunk[str(column)]).dtype == pl.String:
+                unread = (numbers.is_null() & (cells != "")).arg_true()
+                words = cells.gather(unread).str.to_lowercase()
+                if len(wrong := unread.filter(~words.is_in(self._missing))):
+                    raise self._no_number(chunk, column, wrong[0])
+        return values
+
+    def _survey(self, chunk: pl.DataFrame, column: int) -> tuple[pl.Series, pl.Series | None]:
+        """The numbers that can be read only one way, and the cells that could be read in two."""
+        cells, marks = chunk[str(column)], self._shown[column]
+        if cells.dtype != pl.String:
+            if not (cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null)):
+                raise DataError(
+                    f"In {self._table.name}, the column {shown(self._table.header[column])} holds "
+                    f"values of type {cells.dtype}.\nName a column of numbers with --column."
+                )
+            return cells.cast(pl.Float64), None
+        numbers = cells.cast(pl.Float64, strict=False)
+        unread = cells.filter(numbers.is_null() & (cells != ""))
+        plain = not unread.str.contains(r"\d").any()
+        if plain and marks == {"."} and self._decimal != ",":
+            return numbers, None
+        if unread.str.contains(r"[^ -~]").any():
+            tidy = [
+                unicodedata.normalize("NFKC", cell).replace("−", "-").strip("\0") for cell in cells
+            ]
+            cells = pl.Series(tidy)
+        with_point, with_comma = (cells.str.contains(_form(mark)) for mark in ".,")
+        for mark, only in ((".", with_point & ~with_comma), (",", with_comma & ~with_point)):
+            if only.any():
+                marks.add(mark)
+                if not plain:
+                    numbers = _read(cells, mark).zip_with(only, numbers)
+        if not plain:  # What is left to read are whole numbers, as in 1 234.
+            numbers = _read(cells, ".").zip_with(with_point & with_comma, numbers)
+        doubtful = cells.str.contains(_AMBIGUOUS)
+        if (taken := self._taken.get(column)) and _OTHER[taken[0]] in marks and not self._decimal:
+            raise self._undecided(column, *taken[1:])
+        return numbers, cells.set(~doubtful, None) if doubtful.any() else None
+
+    def _settle(
+        self, chunk: pl.DataFrame, column: int, numbers: pl.Series, doubtful: pl.Series
+    ) -> pl.Series:
+        k = doubtful.is_not_null().arg_true()[0]
+        cell, line = doubtful[k], chunk["line"][k]
+        written = {mark for mark in ".," if doubtful.str.contains(mark, literal=True).any()}
+        own, others = self._shown[column], set().union(*self._shown.values())
+        # Semicolons part the cells where commas are decimal marks.
+        usual = "," if self._table.delimiter == ";" else "."
+        if self._decimal:
+            marks = {self._decimal}
+        elif column in self._taken and not own:
+            marks = {self._taken[column][0]} if written == {self._taken[column][2][-4]} else set()
+        elif own or others:
+            marks = own or others
+        else:
+            marks = written if written in ({usual}, {"."}) else set()
+        if len(marks) != 1:
+            raise self._undecided(column, line, cell)
+        (mark,) = marks
+        sure = self._decimal or own or (written == marks and (others or mark == usual))
+        if not sure and column not in self._taken:
+            self._table.warn(
+                line,
+                f"{shown(self._table.header[column])} is {cell}, which was read as "
+                f"{_read(doubtful, mark)[k]:g}. If the file has a decimal {_NAMES[_OTHER[mark]]}, "
+                f'pass --decimal "{_OTHER[mark]}".',
+            )
+        self._taken.setdefault(column, (mark, line, cell))
+        return _read(doubtful, mark).zip_with(doubtful.is_not_null(), numbers)
+
+    def _undecided(self, column: int, line: int, cell: str) -> DataError:
+        return self._table.error(
+            line,
+            f"{shown(self._table.header[column])} is {cell}, which could be "
+            f"{cell.replace(',', '.')} or {re.sub('[.,]', '', cell)}.\n"
+            'Say which mark the file has for decimals, with --decimal "." or --decimal ",".',
+        )
+
+    def _no_number(self, chunk: pl.DataFrame, column: int, k: int) -> DataError:
+        name, cell = self._table.header[column], chunk[str(column)][k]
+        remedy = (
+            "The header is repeated: split the file there, or take that line out."
+            if cell == name.strip()
+            else "Write numbers without a unit. If this marks a gap, name it with --missing."
+        )
+        problem = f"{shown(name)} is {shown(cell)}, which is not a finite number.\n{remedy}"
+        return self._table.error(chunk["line"][k], problem)
+
+    def _doubt(self, chunk: pl.DataFrame, column: int, values: Array, suspects: Array) -> None:
+        if suspects.any():
+            self._warned.add(column)
+            k = int(suspects.argmax())
+            self._table.warn(
+                chunk["line"][k],
+                f"{shown(self._table.header[column])} is {values[k]:g}, which loggers write for a "
+                f"missing value. It was read as a number; pass --missing={values[k]:g} if it is a "
+                "gap.",
+            )
+
+
+def _read(cells: pl.Series, mark: str) -> pl.Series:
+    spelling = {_OTHER[mark]: "", " ": "", "'": "", "’": "", mark: ".", "d": "e", "D": "e"}
+    return cells.str.replace_many(spelling).cast(pl.Float64, strict=False)

@@ -1,0 +1,71 @@
+"""Reads a sheet of a workbook."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import BinaryIO
+
+import polars as pl
+import python_calamine as calamine
+
+from filtersmith.data.layout import Layout, Wanted, find_layout
+from filtersmith.data.numbers import as_cell
+from filtersmith.data.table import CELLS_PER_CHUNK, Table, chunk_of, shown
+from filtersmith.errors import DataError, listing
+
+
+class Sheet(Table):
+    """The sheet of that name, or else the only one that has the wanted columns."""
+
+    def __init__(self, name: str, file: BinaryIO, wanted: Wanted, sheet: str | None) -> None:
+        try:
+            book = calamine.CalamineWorkbook.from_filelike(file)
+            titles = [
+                each.name
+                for each in book.sheets_metadata
+                if each.typ == calamine.SheetTypeEnum.WorkSheet
+            ]
+            if sheet is not None and sheet not in titles:
+                raise DataError(
+                    f"{name} has no sheet {shown(sheet)}. It has {listing(map(shown, titles), 20)}."
+                )
+            sheets = {t: book.get_sheet_by_name(t) for t in titles if sheet in (None, t)}
+        except calamine.CalamineError as error:
+            raise DataError(
+                f"{name} cannot be read as a workbook: {error}.\n"
+                "Save it again as xlsx or CSV, without a password. Unpack it if it is an archive."
+            ) from None
+        layouts = {
+            title: layout
+            for title, each in sheets.items()
+            if (layout := find_layout(({"": row} for row in _rows(each)), wanted))
+        }
+        title = _choose(name, layouts)
+        super().__init__(f"{name}, sheet {shown(title)}" if len(titles) > 1 else name)
+        self._sheet, self._layout = sheets[title], layouts[title]
+        self.header = self._layout.header
+        self.notes += self._layout.notes(lambda at: f"row {at + 1}")
+
+    def chunks(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
+        rows = islice(enumerate(_rows(self._sheet), 1), self._layout.start, None)
+        while some := list(islice(rows, CELLS_PER_CHUNK // len(self.header) + 1)):
+            self.fraction_read = some[-1][0] / (self._sheet.total_height + 1)
+            yield chunk_of([(at, self._layout.kind(row), row) for at, row in some], columns)
+
+
+def _choose(name: str, layouts: dict[str, Layout]) -> str:
+    if not layouts:
+        raise DataError(f"{name} is empty. It needs a row of column names, then the data.")
+    fitting = [title for title, layout in layouts.items() if layout.complete and layout.first]
+    if len(fitting) > 1:
+        raise DataError(
+            f"In {name}, the sheets {listing(map(shown, fitting))} all have the columns.\n"
+            "Say which one is meant with --sheet."
+        )
+    return max(fitting or layouts, key=lambda t: (layouts[t].complete, len(layouts[t].header)))
+
+
+def _rows(sheet: calamine.CalamineSheet) -> Iterator[list[str]]:
+    """The rows from the sheet's first on, so that they are numbered as the user sees them."""
+    if sheet.start is None:
+        return iter(())
+    return ([as_cell(cell) for cell in row] for row in sheet.iter_rows())

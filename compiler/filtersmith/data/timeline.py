@@ -1,0 +1,154 @@
+"""Holds a log's times against the model's dt: in order, on its grid, and in its unit."""
+
+import math
+
+import numpy as np
+import polars as pl
+
+from filtersmith.data.table import Table, shown
+from filtersmith.errors import DataError, counted
+from filtersmith_runtime.engine import Array
+
+_JITTER = 0.25  # of dt
+_DRIFT = 0.02  # of an interval, for clocks that run at slightly different rates
+_MOST_SKIPPED = 10**7
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_UNIT = "If the column is in another unit than dt, give --time-unit."
+
+
+def unit_size(unit: str | float | None) -> float:
+    """How much of the time column makes one unit of the model's time."""
+    try:
+        size = 1.0 if unit is None else _SECONDS.get(str(unit)) or float(unit)
+    except ValueError:
+        size = math.nan
+    if not 0 < size < math.inf:
+        raise DataError(
+            f"The time unit is {shown(unit)}. Give the unit of the model's dt: one of "
+            f"{', '.join(_SECONDS)}, or a number that says how much of the time column it is."
+        )
+    return size
+
+
+class Timeline:
+    """Follows a column of times from chunk to chunk, for a filter that takes any interval."""
+
+    def __init__(self, table: Table, name: str, dt: float) -> None:
+        self._table, self._name, self._dt = table, shown(name), dt
+        self._last, self._rows = -dt, 0
+        self._shortest, self._warned = math.inf, False
+
+    def follow(self, times: Array, lines: pl.Series) -> Array | None:
+        """Checks the next times. If samples are skipped, it gives the steps up to each row."""
+        if (same := self._forwards(times, lines) == 0).any() and not self._warned:
+            self._warned = True
+            self._table.warn(
+                lines[int(same.argmax())],
+                f"{self._name} is the same as on the row before, so both rows were taken for one "
+                "moment. If the clock is coarser than the sampling, leave --time out.",
+            )
+        return None
+
+    def close(self) -> None:
+        """Says what the whole column showed."""
+        if self._rows > 3 and (self._shortest > 10 or self._mean() < 0.1 * self._dt):
+            self._doubt(f"rows are {self._mean():g} apart on average")
+
+    def _steps(self, times: Array) -> Array:
+        """The interval before each row, in units of dt. The first row's counts as 1."""
+        steps = np.diff(times, prepend=self._last) / self._dt
+        self._shortest = steps[0 if self._rows else 1 :].min(initial=self._shortest)
+        self._last, self._rows = times[-1], self._rows + len(times)
+        return steps
+
+    def _forwards(self, times: Array, lines: pl.Series) -> Array:
+        if ((steps := self._steps(times)) < 0).any():
+            k = int((steps < 0).argmax())
+            raise self._table.error(
+                lines[k],
+                f"{self._name} runs backwards, by {-steps[k] * self._dt:g}.\nSort the rows, or "
+                "split the file there. If the clock was set back, log in UTC or with the offset.",
+            )
+        return steps
+
+    def _mean(self, skipped: int = 0) -> float:
+        return self._last / (self._rows - 1 + skipped) if self._rows > 1 else self._dt
+
+    def _drifts(self, skipped: int = 0) -> bool:
+        return abs(self._mean(skipped) / self._dt - 1) > _DRIFT + 2 * _JITTER / self._rows
+
+    def _doubt(self, finding: str) -> None:
+        doubt = f"by {self._name}, {finding}, but dt is {self._dt:g}. {_UNIT}"
+        self._table.warn(None, doubt)
+
+
+class Grid(Timeline):
+    """For a filter that steps by dt."""
+
+    _skipped = _first_skip = 0
+    _jitter = 0.0
+
+    def follow(self, times: Array, lines: pl.Series) -> Array | None:
+        steps = self._forwards(times, lines)
+        whole = np.maximum(np.rint(steps), 1)
+        off = abs(steps - whole)
+        if (wrong := off > np.maximum(_JITTER, _DRIFT * steps) + 1e-9).any():
+            k = int(wrong.argmax())
+            raise self._table.error(
+                lines[k],
+                f"{self._name} moves on by {steps[k] * self._dt:g}, but this filter takes whole "
+                f"steps of dt = {self._dt:g}, give or take {_JITTER:.0%}.\n{_UNIT} Otherwise "
+                "correct dt, or use a continuous model with fs.Kalman(), which takes any interval.",
+            )
+        self._jitter = off[whole == 1].max(initial=self._jitter)
+        if whole.max() == 1:
+            return None
+        self._first_skip = self._first_skip or lines[int((whole > 1).argmax())]
+        skipped = self._skipped + np.cumsum(whole - 1)
+        if (excess := skipped > _MOST_SKIPPED + 100 * self._rows).any():
+            raise self._table.error(
+                lines[int(excess.argmax())],
+                f"{self._name} has skipped over {_MOST_SKIPPED:,} steps of dt = {self._dt:g}, too "
+                f"many to fill in.\n{_UNIT} Otherwise split the file at its long gaps.",
+            )
+        self._skipped = int(skipped[-1])
+        return whole.astype(np.int64)
+
+    def close(self) -> None:
+        if self._skipped:
+            self._table.notes.append(
+                f"The times skip {counted(self._skipped, 'row')}, first before {self._table.noun} "
+                f"{self._first_skip}. Skipped rows were filtered as missing samples."
+            )
+        if self._jitter > 0.001:
+            self._table.notes.append(
+                f"Intervals differ from dt by up to {self._jitter:.1%}, and were taken for dt."
+            )
+        if self._rows > 3 and self._shortest > 1.5:
+            self._doubt(f"no two rows are closer than {self._shortest * self._dt:g}")
+        elif self._drifts(self._skipped):
+            self._doubt(f"a step takes {self._mean(self._skipped):g} on average")
+
+
+class Watch(Timeline):
+    """For a column that the filter was not told to follow. It only warns, and only once."""
+
+    def follow(self, times: Array, lines: pl.Series) -> Array | None:
+        steps = self._steps(times)
+        if (off := abs(steps - 1) > _JITTER + 1e-9).any():
+            k = int(off.argmax())
+            self._disagree(lines[k], f"moves on by {steps[k] * self._dt:g}")
+        return None
+
+    def close(self) -> None:
+        if self._rows and self._drifts():
+            self._disagree(None, f"moves on by {self._mean():g} a row on average")
+
+    def _disagree(self, line: int | None, finding: str) -> None:
+        if not self._warned:
+            self._warned = True
+            self._table.warn(
+                line,
+                f"{self._name} {finding}, but rows were taken to be dt = {self._dt:g} apart. "
+                f"To follow that column, pass --time {self._name}. {_UNIT}",
+            )

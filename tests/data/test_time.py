@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+from numpy import nan
+from numpy.testing import assert_allclose, assert_array_equal
+
+import filtersmith as fs
+from filtersmith.data import reader
+from logs import compiled, read, walk
+
+
+@pytest.fixture(params=[8, 10**6], ids=["trickling", "whole"])
+def log(request, tmp_path, monkeypatch):
+    """Reads a log with those times, whose readings count its rows."""
+    monkeypatch.setattr(reader, "BLOCK_BYTES", request.param)
+
+    def log(times, filter=None, time="Time", **options):
+        rows = "".join(f"{each}\t{k}\n" for k, each in enumerate(times))
+        return read(tmp_path, f"Time\ty\n{rows}", filter, time=time, **options)
+
+    return log
+
+
+def timed():
+    return compiled(continuous=True)
+
+
+@pytest.mark.parametrize(
+    "day",
+    [
+        *("", "2024-03-01 ", "2024-03-01T", "2024/3/1 ", "01.03.2024 ", "3/1/2024 ", "01/03/24 "),
+        *("1 Mar 2024 ", "01-Mar-24 ", "March 1, 2024 "),
+    ],
+)
+def test_fractions_of_a_second_on_some_rows_only(log, day):
+    record = log([day + each for each in ("13:00:52", "13:00:53.329", "13:00:55")], timed())
+    assert_allclose(np.diff(record.time), [1.329, 1.671], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("times", "options"),
+    [
+        (["10,5", "12,5"], {}),
+        (["500", "2500"], {"time_unit": 1000}),
+        (["1700000000000000001", "1700000000000000003"], {}),
+        (["2024-02-28", "2024-03-01"], {"time_unit": "d"}),
+        (["12/31/2023 11:00 PM", "1/1/2024 1:00 AM"], {"time_unit": "h"}),
+        (["2024-10-27T02:59:59+02:00", "2024-10-27T02:00:01+01:00"], {}),
+        (["2024-10-27T00:59:59Z", "2024-10-27T02:00:01+0100"], {}),
+        (["2024-03-01 13:00:00,5 UTC", "2024-03-01 13:00:02,5 UTC"], {}),
+        (["20240229235959", "20240301000001"], {}),
+        (["23:59:59", "00:00:01"], {}),
+        (["12:59:59 PM", "1:00:01 PM"], {}),
+        (["01/02/2024", "03/02/2024"], {"time_format": "%d/%m/%Y", "time_unit": "d"}),
+        (["2024 060 10h", "2024 062 10h"], {"time_format": "%Y %j 10h", "time_unit": "d"}),
+    ],
+)
+def test_two_times_that_are_two_apart(log, times, options):
+    assert log(times, timed(), **options).time.tolist() == [0, 2]
+
+
+def test_a_date_and_a_time_in_two_columns(tmp_path):
+    content = "Date,Time,y\n2024-02-28,12:00,1\n2024-03-01,00:00,2\n"
+    record = read(tmp_path, content, timed(), time="Date+Time", time_unit="d")
+    assert record.time.tolist() == [0, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "message"),
+    [
+        ([0, 1, 2, 1], {}, "line 5: 'Time' runs backwards, by 1"),
+        ([0, 1, 2.4], {}, "line 4: 'Time' moves on by 1.4"),
+        ([0, 1, 1], {}, "line 4: 'Time' moves on by 0"),
+        ([0, 1, 1e12], {}, "line 4.*too many"),
+        ([0, 1, ""], {}, "line 4: 'Time' is empty"),
+        ([0, 1, "noon"], {}, "line 4: 'Time' is 'noon'"),
+        (["2024-02-29", "2024-02-30"], {}, "line 3.*\n.*--time-format"),
+        (["2024-03-01 00:00:00", "2024-03-01 00:00:01Z"], {}, "line 3"),
+        (["1/2/2024", "2/2/2024"], {}, 'line 3.*\n.*--time-format "%d/%m/%Y" or "%m/%d/%Y"'),
+        ([0, 1], {"time_format": "%Q"}, "time"),
+        ([0, 1], {"time_unit": "weeks"}, "time unit"),
+        ([0, 1], {"time": "clock"}, "no column 'clock'"),
+    ],
+)
+def test_times_that_cannot_be_followed(log, times, options, message):
+    with pytest.raises(fs.DataError, match=message):
+        log(times, **options)
+
+
+def test_skipped_rows_are_missing_samples_and_jitter_is_tolerated(log):
+    record = log([100, 100.55, 102.05, 102.5], compiled(dt=0.5))
+    assert record.time is None
+    assert_array_equal(record.y[:, 0], [0, 1, nan, nan, 2, 3])
+    assert "skip 2 rows, first before line 4" in record.notes[0] and "10.0%" in record.notes[1]
+
+
+@pytest.mark.parametrize(("hold", "u"), [("zero", [0, 3, 3, 3, 9]), ("linear", [0, 3, 5, 7, 9])])
+def test_an_input_crosses_skipped_rows_as_the_model_declares(log, tmp_path, hold, u):
+    filter = fs.compile(
+        walk(inputs=("u",), hold=hold, continuous=True),
+        design=fs.Kalman(steady=True),
+        backend="python",
+    )
+    record = read(tmp_path, "t,y,u\n0,0,0\n1,0,3\n4,0,9\n", filter, time="t")
+    assert record.u[:, 0].tolist() == u
+
+
+@pytest.mark.parametrize(
+    ("times", "continuous", "warning"),
+    [
+        (range(0, 300, 60), False, "closer than 60.*--time-unit"),
+        (range(0, 300, 60), True, "60 apart.*--time-unit"),
+        (np.arange(50) * 1.1, False, "takes 1.1 on average"),
+        ([0, 1, 1], True, "line 4.*same as on the row before"),
+    ],
+)
+def test_times_that_look_wrong_get_a_warning(log, times, continuous, warning):
+    with pytest.warns(fs.FiltersmithWarning, match=warning):
+        log(times, compiled(continuous=continuous))
+
+
+@pytest.mark.parametrize(
+    ("times", "warning"),
+    [
+        ([0, 1, 2, 7], "line 5: 'Time' moves on by 5"),
+        (["2024-03-01 10:00", "2024-03-01 10:01"], "line 3: 'Time' moves on by 60"),
+        (np.arange(50) * 1.1, "by 1.1 a row"),
+    ],
+)
+def test_an_unused_time_column_that_disagrees_with_dt_gets_a_warning(log, times, warning):
+    with pytest.warns(fs.FiltersmithWarning, match=f"{warning}.*--time 'Time'"):
+        assert len(log(times, time=None).y) == len(times)
+
+
+@pytest.mark.parametrize("times", [[5, 6.02, 6.99], ["early", "late"]])
+def test_otherwise_it_gets_none(log, times):
+    assert len(log(times, time=None).y) == len(times)
