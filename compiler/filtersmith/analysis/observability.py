@@ -2,12 +2,17 @@
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+from scipy.sparse.csgraph import dijkstra
 
 from filtersmith.system.arrays import Array
+from filtersmith.system.spectra import LARGE, growth_per_row, quickest
 
 _RANK_TOLERANCE = 1e-10
 # Rounding scatters a repeated eigenvalue; within this distance it counts as on the unit circle.
 CIRCLE = 1e-7
+_NEAR_MODES = 24
 
 
 def spectral_radius(matrix: Array) -> float:
@@ -19,7 +24,9 @@ def visibility(F: Array, H: Array) -> Array:
 
     It scales inversely with the state's unit, so multiplying by it removes the unit.
     """
-    links = abs(F) / max(1.0, spectral_radius(abs(F)))
+    links = abs(F)
+    radius = spectral_radius(links) if len(F) <= LARGE else growth_per_row(quickest(links), 200)
+    links = links / max(1.0, radius)
     source, target = np.nonzero(links.T)
     strength = abs(H).max(axis=0, initial=0.0)
     for _ in range(len(F)):
@@ -31,18 +38,59 @@ def visibility(F: Array, H: Array) -> Array:
 
 
 def hidden_states(F: Array, H: Array, low: float = 0.0, high: float = np.inf) -> list[int]:
-    """The states that move in a mode that H never shows, of magnitude from `low` to `high`."""
+    """The states that move in a mode that H never shows, of magnitude from `low` to `high`.
+
+    In a large model, a search for modes that do not decay covers only the states that reach no
+    sensor and the slowest modes, those nearest to 1.
+    """
+    if len(F) > LARGE and low >= 1 - CIRCLE:
+        return _hidden_and_slow(F, H, low, high)
     scale = visibility(F, H)
     scale[scale < 1e-150] = 1.0
     F, H = F * scale[:, None] / scale, H / scale
     hidden = _unobservable_subspace(F, H)
-    if not hidden.size:
-        return []
-    _, basis, count = scipy.linalg.schur(
-        (hidden.T @ F @ hidden).astype(complex), "complex", sort=lambda z: low <= abs(z) <= high
-    )
-    share = np.linalg.norm(hidden @ basis[:, :count], axis=1)
+    share = _moving(hidden.T @ F @ hidden, hidden, low, high)
     return [int(i) for i in np.flatnonzero(share > 1e-6)]
+
+
+def _hidden_and_slow(F: Array, H: Array, low: float, high: float) -> list[int]:
+    n, links = len(F), scipy.sparse.csr_array(F)
+    read = np.flatnonzero(H.any(axis=0))
+    apart = np.ones(n, dtype=bool)
+    if len(read):
+        apart = np.isinf(dijkstra(abs(links), indices=read, unweighted=True, min_only=True))
+    share = np.zeros(n)
+    share[apart] = _moving(F[np.ix_(apart, apart)], np.eye(apart.sum()), low, high)
+    if apart.all():
+        return [int(i) for i in np.flatnonzero(share > 1e-6)]
+
+    # Inverse iteration on a block finds the slow modes, repeated or not, as one subspace.
+    F, H = F[np.ix_(~apart, ~apart)], H[:, ~apart]
+    scale = scipy.linalg.matrix_balance(F, permute=False, separate=True)[1][0]
+    F, H = scipy.sparse.csc_array(F * scale / scale[:, None]), H * scale
+    shifted = scipy.sparse.linalg.splu(F - (1 + CIRCLE) * scipy.sparse.eye_array(len(scale)).tocsc())
+    basis = np.random.default_rng(0).standard_normal((len(scale), min(len(scale), _NEAR_MODES)))
+    for _ in range(12):
+        basis = np.linalg.qr(shifted.solve(basis))[0]
+    H = H[H.any(axis=1)]
+    H = H / np.linalg.norm(H, axis=1, keepdims=True)
+    for value in np.linalg.eigvals(basis.T @ (F @ basis)):
+        if low <= abs(value) <= high:
+            test = np.vstack([F @ basis - value * basis, H @ basis])
+            _, sizes, directions = np.linalg.svd(test, full_matrices=False)
+            modes = basis @ directions[sizes < _RANK_TOLERANCE].conj().T
+            share[~apart] += np.linalg.norm(modes, axis=1)
+    return [int(i) for i in np.flatnonzero(share > 1e-6)]
+
+
+def _moving(F: Array, basis: Array, low: float, high: float) -> Array:
+    """How much each state moves in the modes of those magnitudes, where F acts on `basis`."""
+    if not F.size:
+        return np.zeros(len(basis))
+    _, modes, count = scipy.linalg.schur(
+        F.astype(complex), "complex", sort=lambda z: low <= abs(z) <= high
+    )
+    return np.asarray(np.linalg.norm(basis @ modes[:, :count], axis=1))
 
 
 def _unobservable_subspace(F: Array, H: Array) -> Array:

@@ -1,20 +1,27 @@
 """Measures how finely the sensors resolve each state, so that "vague" needs no unit."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from filtersmith.analysis.observability import spectral_radius
 from filtersmith.design.filter import Scales
 from filtersmith.system.arrays import Array, blocks
+from filtersmith.system.covariance import factor
+from filtersmith.system.spectra import LARGE, growth_per_row, quickest
 
 # States that drive each other are of comparable size, however faintly a sensor sees some of
 # them. This is the most that their variances may differ by, once balanced.
 _SPREAD = 1e8
+_PROBES = 8
 
 
 def measure_scales(F: Array, H: Array, L: Array, Q: Array, r: Array, prior: Array) -> Scales:
     """The scales of x⁺ = F x + noise(Q), y = H x + noise(r), z = L x, over about n rows."""
-    F = F / max(1.0, spectral_radius(F))
+    radius = spectral_radius(F) if len(F) <= LARGE else growth_per_row(quickest(F), 2 * len(F))
+    F = F / max(1.0, radius)
     noise = _gramian(F, Q)
     resolution, seen = _resolution(F, H, r + _variances(H, noise), np.diag(noise))
 
@@ -39,19 +46,51 @@ def _resolution(F: Array, H: Array, sensors: Array, noise: Array) -> tuple[Array
             result[group] = np.minimum(result[group], _SPREAD * size * min(result[group] / size))
     result[np.isinf(result)] = 0
     # A state that no sensor sees takes its size from those that drive it.
-    inherited = np.diag(_gramian(F, np.diag(result)))
+    inherited = result if result.all() else np.diag(_gramian(F, np.diag(result)))
     return np.maximum(np.where(result > 0, result, inherited), noise), seen
 
 
 def _gramian(F: Array, W: Array) -> Array:
     """Σ Fᵏ W F'ᵏ over at least as many steps as there are states."""
+    if len(F) > LARGE:
+        return _probed_gramian(quickest(F), W)
     for _ in range(len(F).bit_length()):
         W, F = W + F @ W @ F.T, F @ F
     return W
 
 
+def _probed_gramian(F: Any, W: Array) -> Array:
+    """The same to about one digit, which is all that a scale needs, from a few columns of √W."""
+    n, variances = len(W), np.diag(W)
+    if not variances.any():
+        return W
+    if np.count_nonzero(W) > n * _PROBES:
+        root = scipy.sparse.diags_array(np.sqrt(variances))
+    else:
+        columns, weights = factor(W)
+        root = columns * np.sqrt(weights)
+    if root.shape[1] > _PROBES:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (root.shape[1], _PROBES))
+        root = root @ signs / np.sqrt(_PROBES)
+    # Every row counts on the diagonal. One row in `stride` tells how the states go together.
+    diagonal, kept, stride = np.zeros(n), [], 1 + n // 32
+    for row in range(n):
+        diagonal += (root**2).sum(axis=1)
+        if row % stride == 0:
+            kept.append(root * np.sqrt(stride if row else 1))
+        root = F @ root
+        root[abs(root) < 1e-150] = 0  # Subnormal numbers are very slow.
+    result = (stacked := np.hstack(kept)) @ stacked.T
+    np.fill_diagonal(result, np.maximum(diagonal, np.diag(result)))
+    return np.asarray(result)
+
+
 def _variances(rows: Array, covariance: Array) -> Array:
-    return np.maximum((rows @ covariance * rows).sum(axis=1), 0)
+    return np.maximum((_times(rows, covariance) * rows).sum(axis=1), 0)
+
+
+def _times(rows: Array, matrix: Array) -> Array:
+    return np.asarray((quickest(rows) if len(matrix) > LARGE else rows) @ matrix)
 
 
 def _positive(variances: Array) -> Array:

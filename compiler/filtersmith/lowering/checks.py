@@ -68,7 +68,7 @@ def _check_output_names(system: System) -> None:
 
 def _check_white_noise(system: System) -> None:
     """A noise that drives a rate has infinite variance at an instant, so it cannot be sampled."""
-    if not system.continuous:
+    if not (system.continuous or system.stencil):
         return
     driving = {j for _, j in system.dynamics.noise.todok()}
     partners = {j: i for i, j in system.noise_covariance.todok() if i in driving}

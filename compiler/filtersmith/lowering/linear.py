@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import sympy
 
 from filtersmith.errors import Location, SpecError, listing
-from filtersmith.model.operators import Advance, Delay, Next, t
+from filtersmith.model.operators import Advance, At, Delay, Grad, Next, t
 from filtersmith.model.values import exact
 from filtersmith.system.display import is_small, plain
 
@@ -71,6 +71,10 @@ class Reader:
                 pass
             raise SpecError(self._why_not_linear(first.args[0]), where) from None
 
+    def difference(self, left: sympy.Expr, right: sympy.Expr, where: Location | None) -> Form:
+        """The form that is zero where left = right."""
+        return combine([(-ONE, self.form(left, where)), (ONE, self.form(right, where))])
+
     def constant(
         self, expr: sympy.Expr, what: str, where: Location | None, of_time: bool = False
     ) -> sympy.Expr:
@@ -99,6 +103,10 @@ class Reader:
             time = self.constant(expr.args[1], "The time of a delay", where)
             self.delays.setdefault(expr, Delayed(self._walk(expr.args[0], where), time, where))
             return {expr: ONE}
+        if isinstance(expr, Grad | At):
+            raise SpecError(
+                f"`{plain(expr)}` needs a field.\nDeclare one with model.axis and model.field.", where
+            )
         if expr.is_Mul:
             forms = [self._walk_factor(factor, expr, where) for factor in expr.args]
             varying = [form for form in forms if form.keys() - {ONE}]

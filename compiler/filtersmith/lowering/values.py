@@ -1,7 +1,7 @@
 """Reads and checks the constants that a model declares: priors, covariances, signals and bounds."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import sympy
@@ -88,12 +88,13 @@ class Values:
                 entries |= self.covariance(state, state.variance)
         rows = [i for i, state in enumerate(states) if state in unknown]
         return (
-            Sparse(len(states), 1, {(i, 0): means[state] for i, state in enumerate(states)}),
+            Sparse(len(states), 1, {(i, 0): means.get(state, 0) for i, state in enumerate(states)}),
             to_square(entries, states),
             Sparse(len(states), len(rows), {(i, j): 1 for j, i in enumerate(rows)}),
         )
 
-    def channels(self, continuous: bool) -> list[Channel]:
+    def channels(self, continuous: bool, sampled: Collection[sympy.Expr] = ()) -> list[Channel]:
+        """`sampled` holds the inputs whose hold is linear unless it is declared."""
         channels = []
         for each in self._model._declared(declared.Input):
             if each.hold == "linear" and not continuous:
@@ -103,7 +104,8 @@ class Values:
                     each.where,
                 )
             for symbol, signal in zip(each.symbols, each.signals, strict=True):
-                channels.append(Channel(symbol.name, each.hold, self._signal(symbol, signal, each)))
+                hold = each.hold or ("linear" if symbol in sampled else "zero")
+                channels.append(Channel(symbol.name, hold, self._signal(symbol, signal, each)))
         for e in self._model._declared(declared.Unknown):
             for symbol, signal, drift in zip(e.symbols, e.signals, e.drifts, strict=True):
                 if drift is not None:

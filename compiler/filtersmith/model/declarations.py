@@ -36,7 +36,7 @@ class State(Declaration):
 
 @dataclass(frozen=True)
 class Input(Declaration):
-    hold: str
+    hold: str | None
     signals: tuple[sympy.Expr | None, ...]
 
 
@@ -55,6 +55,22 @@ class Noise(Declaration):
 @dataclass(frozen=True)
 class Variable(Declaration):
     pass
+
+
+@dataclass(frozen=True)
+class Axis(Declaration):
+    """Its symbol is the position."""
+
+    length: sympy.Expr
+    cells: int
+    scheme: str
+
+
+@dataclass(frozen=True)
+class Field(Declaration):
+    axis: Axis
+    initial: sympy.Expr
+    variance: sympy.Expr
 
 
 @dataclass(frozen=True)

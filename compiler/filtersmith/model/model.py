@@ -9,10 +9,12 @@ from filtersmith.errors import Location, counted
 from filtersmith.model import operators
 from filtersmith.model.compartments import net_flows
 from filtersmith.model.declarations import (
+    Axis,
     Block,
     Declaration,
     Equation,
     Estimate,
+    Field,
     Input,
     Noise,
     Parameter,
@@ -22,6 +24,7 @@ from filtersmith.model.declarations import (
     Unknown,
     Variable,
 )
+from filtersmith.model.fields import checked_cells
 from filtersmith.model.values import (
     as_covariance,
     as_matrix,
@@ -61,7 +64,8 @@ class Model:
     def __repr__(self) -> str:
         counts = [
             counted(len(self._symbols(kind)), kind.__name__.lower())
-            for kind in (State, Input, Noise, Sensor)
+            for kind in (State, Field, Input, Noise, Sensor)
+            if kind is not Field or self._symbols(kind)
         ]
         return f"<Model {self.name!r}: {', '.join(counts)}>"
 
@@ -117,17 +121,17 @@ class Model:
         self,
         name: str,
         size: int | None = None,
-        hold: Literal["zero", "linear"] = "zero",
+        hold: Literal["zero", "linear"] | None = None,
         signal: Any = None,
     ) -> Any:
         """A known input: a column of the data.
 
         Between the rows of a continuous model it stays constant, or with `hold="linear"` moves
-        in a straight line. `signal`, an expression in `fs.t`, serves in simulation and where the
-        data has no such column.
+        in a straight line, as one at the end of a wave does unless `hold="zero"`. `signal`, an
+        expression in `fs.t`, serves in simulation and where the data has no such column.
         """
         symbols = _symbols(name, size)
-        if hold not in ("zero", "linear"):
+        if hold not in ("zero", "linear", None):
             raise mistake(f'The hold of {name} is {hold!r}. Use "zero" or "linear".')
         signals = _optional(f"the signal of {name}", signal, len(symbols))
         self._add(Input(name, symbols, Location.of_caller(), hold, signals))
@@ -167,6 +171,30 @@ class Model:
         symbols = _symbols(name, size)
         self._add(Variable(name, symbols, Location.of_caller()))
         return _handle(symbols, size)
+
+    def axis(self, name: str, length: Any, cells: int, scheme: str = "staggered") -> sympy.Symbol:
+        """A line from 0 to `length`, cut into equal cells. The symbol is the position on it.
+
+        `scheme="centered"` takes centred differences in space and time, which are unstable.
+        """
+        symbols, length = _symbols(name, None), exact(as_scalar(length, f"the length of {name}"))
+        cells = checked_cells(name, cells, scheme)
+        self._add(Axis(name, symbols, Location.of_caller(), length, cells, scheme))
+        return symbols[0]
+
+    def field(self, name: str, axis: Any, initial: Any = 0, variance: Any = 0) -> sympy.Symbol:
+        """A function of time and of the position on an axis. By default it starts at rest.
+
+        `initial` and `variance`, its prior at each point, may be expressions in the position.
+        """
+        along = next((each for each in self._declared(Axis) if each.symbols == (axis,)), None)
+        if along is None:
+            raise mistake(f"{name} needs an axis, not {axis!r:.60}.\nUse what model.axis returns.")
+        if along.cells + sum(each.axis.cells for each in self._declared(Field)) > MAX_SIZE:
+            raise mistake(_too_large(name))
+        prior = (exact(as_scalar(each, f"the prior of {name}")) for each in (initial, variance))
+        self._add(Field(name, symbols := _symbols(name, None), Location.of_caller(), along, *prior))
+        return symbols[0]
 
     def equation(self, lhs: Any, rhs: Any) -> None:
         """States that lhs = rhs, for scalars or columns. It need not be solved for anything.
@@ -244,7 +272,7 @@ class Model:
         # An estimate that is a signal itself may bear that signal's name, once.
         if estimate.symbols == estimate.expressions:
             for key in _names(estimate):
-                if isinstance(self._owners.get(key), State | Variable | Unknown):
+                if isinstance(self._owners.get(key), State | Variable | Unknown | Field):
                     del self._owners[key]
         self._add(estimate)
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import sympy
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
@@ -18,11 +19,13 @@ Array = NDArray[Any]
 
 def bind(matrix: sympy.MatrixBase, point: Point) -> Array:
     """The matrix with the values of `point` put in."""
-    entries = {at: point(entry) for at, entry in matrix.todok().items()}
-    numeric = all(entry.is_Number for entry in entries.values())
+    entries = matrix.todok()
+    values = {entry: point(entry) for entry in set(entries.values())}
+    numeric = all(value.is_Number for value in values.values())
+    values = {entry: float(value) if value.is_Number else value for entry, value in values.items()}
     result = np.full(matrix.shape, 0.0, dtype=float if numeric else object)
     for at, entry in entries.items():
-        result[at] = float(entry) if entry.is_Number else entry
+        result[at] = values[entry]
     return result
 
 
@@ -34,22 +37,29 @@ def tidy(matrix: Array) -> Array:
     """The same matrix, with floats wherever an entry is a number."""
     if matrix.dtype != object:
         return matrix
-    if not any(map(is_symbolic, matrix.flat)):
-        return matrix.astype(float)
-    return np.asarray(np.frompyfunc(lambda v: v if is_symbolic(v) else float(v), 1, 1)(matrix))
+    present = pattern(matrix)
+    entries = [v if is_symbolic(v) else float(v) for v in matrix[present]]
+    return _placed(entries, present, object if any(map(is_symbolic, entries)) else float)
 
 
 def at_point(matrix: Array, point: Point) -> Array:
     """The matrix as floats, with the tunable parameters at `point`."""
     if matrix.dtype != object:
         return matrix
-    flat = [point.number(v) if is_symbolic(v) else v for v in matrix.flat]
-    return np.array(flat, dtype=float).reshape(matrix.shape)
+    present = pattern(matrix)
+    entries = [point.number(v) if is_symbolic(v) else v for v in matrix[present]]
+    return _placed(entries, present, float)
 
 
 def pattern(matrix: Array) -> Array:
     """Which entries can be other than zero."""
-    return np.asarray(tidy(matrix) != 0, dtype=bool)
+    return matrix.astype(bool)
+
+
+def _placed(entries: list[Any], present: Array, kind: type) -> Array:
+    result = np.full(present.shape, 0.0, dtype=kind)
+    result[present] = entries
+    return result
 
 
 def multiply(left: Array, right: Array) -> Array:
@@ -99,5 +109,6 @@ def blocks(matrix: Array, connection: str = "weak") -> list[Array]:
     """The sets of indices that a square matrix couples, directly or through others."""
     if not len(matrix):
         return []
-    count, labels = connected_components(pattern(matrix), connection=connection)
+    links = scipy.sparse.csr_array(pattern(matrix))
+    count, labels = connected_components(links, connection=connection)
     return [np.flatnonzero(labels == label) for label in range(count)]

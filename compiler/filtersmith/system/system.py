@@ -3,15 +3,15 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Generic, TypeAlias, TypeVar
+from typing import Generic, TypeVar
 
 import sympy
 
 from filtersmith.errors import Location, counted
 from filtersmith.system import display
 from filtersmith.system.point import Point
+from filtersmith.system.sparse import Sparse as Sparse
 
-Sparse: TypeAlias = sympy.ImmutableSparseMatrix
 M = TypeVar("M")
 
 
@@ -125,6 +125,8 @@ class System:
 
     On the first row x = initial + start·u + noise(initial_covariance) + unknown_start·(anything).
     `frozen` names the parameters whose values shaped the system, and so cannot vary in it.
+    `groups` gives the states that stand for each declared state or field, by its name. `stencil`
+    is the text of the differences that replace the gradients, if there are fields.
 
     `print(system)` and `latex()` show the matrices, and `matrices` holds them by letter.
     """
@@ -149,6 +151,8 @@ class System:
     tolerances: tuple[Tolerance, ...] = ()
     loop: Loop | None = None
     frozen: frozenset[str] = frozenset()
+    groups: dict[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
+    stencil: str = ""
     notes: tuple[str, ...] = ()
     origins: dict[str, Location | None] = field(default_factory=dict, compare=False)
 
@@ -188,7 +192,8 @@ class System:
 
     def __str__(self) -> str:
         values = {each.symbol.name: each.value for each in self.parameters}
-        return display.text(repr(self)[1:-1], values, self._equations(), self.continuous)
+        title = "\n\n".join(filter(None, [repr(self)[1:-1], self.stencil]))
+        return display.text(title, values, self._equations(), self.continuous)
 
     def __repr__(self) -> str:
         kind = "continuous" if self.continuous else "discrete"

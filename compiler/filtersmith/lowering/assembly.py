@@ -1,0 +1,294 @@
+"""Assembles the System from a model's declarations and its solved equations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import sympy
+
+from filtersmith.errors import Location, SpecError, listing
+from filtersmith.lowering import checks
+from filtersmith.lowering.delays import History
+from filtersmith.lowering.eliminate import Eliminator, Row
+from filtersmith.lowering.explicit import make_explicit
+from filtersmith.lowering.forms import to_matrix
+from filtersmith.lowering.linear import ONE, Delayed, Form, Reader
+from filtersmith.lowering.structure import check_balance
+from filtersmith.lowering.values import Values
+from filtersmith.model import declarations as declared
+from filtersmith.model.model import Model
+from filtersmith.model.operators import Advance, Next, Rate
+from filtersmith.system.system import Channel, Rows, Sparse, System, assembled
+
+_SIGNALS = {
+    declared.State: "state",
+    declared.Input: "input",
+    declared.Unknown: "unknown input",
+    declared.Noise: "noise",
+    declared.Variable: "variable",
+}
+
+
+class Assembly:
+    """The work of lowering: what its steps share about one model."""
+
+    def __init__(self, model: Model, values: Values, cut: bool = False) -> None:
+        """With `cut`, each block's q is an unknown input and its p an output."""
+        self.model, self.values = model, values
+        self.kinds = {s: word for kind, word in _SIGNALS.items() for s in model._symbols(kind)}
+        self.reader = Reader(self.kinds, values.meanings)
+        self.origins = {s.name: d.where for d in reversed(model._declarations) for s in d.symbols}
+        self.noises = model._symbols(declared.Noise)
+        self.cut = [q for block in model._blocks for q in block.q] if cut else []
+        unknown = model._symbols(declared.Unknown)
+        self.inputs = [*model._symbols(declared.Input), *unknown, *self.cut]
+
+        closing = [] if cut else [_closed(block, values) for block in model._blocks]
+        equations = self.read([*model._equations, *closing])
+        rows = [row for equation in equations for row in equation]
+        for row in rows:
+            for term, coefficient in row.form.items():
+                values.check_finite(coefficient, _coefficient_of(term), row.where)
+        self.operator = _operator(rows)
+        rounded = any(c.has(sympy.Float) for row in rows for c in row.form.values())
+        self.eliminator = Eliminator(values.parameters, rounded, values.perturbed)
+        self.states, self.solutions = self.solve(equations)
+
+        self.sensors = self.readouts(declared.Sensor)
+        outputs = self.readouts(declared.Estimate) or self.every_state()
+        self.outputs = {
+            name: form for name, form in outputs.items() if sympy.Symbol(name) not in unknown
+        }
+        self.outputs |= {e.name: {e: ONE} for e in unknown}
+        for number, block in enumerate(model._blocks if cut else ()):
+            for i, p in enumerate(block.p):
+                self.origins[name := f"p[{number}][{i}]"] = block.where
+                self.outputs[name] = self.solved(self.reader.form(p, block.where))
+
+    def system(self) -> System:
+        model, values, continuous = self.model, self.values, self.operator is Rate
+        advances = {s.name: self.solutions[self.operator(s)] for s in self.states}
+        history = self.history([*advances.values(), *self.sensors.values(), *self.outputs.values()])
+        for signal, chain in history.chains:
+            earlier = [signal, *({state: ONE} for state in chain)]
+            advances |= {state.name: form for state, form in zip(chain, earlier, strict=False)}
+        states = [*self.states, *(state for _, chain in history.chains for state in chain)]
+        leads = [self.operator(u) for u in self.inputs]
+
+        def rows(forms: dict[str, Form], also: Sequence[sympy.Expr] = ()) -> Rows[Sparse]:
+            groups = (states, [*self.inputs, *history.echoes], self.noises, [ONE])
+            resolved = {k: self.eliminator.substitute(v, history.meaning) for k, v in forms.items()}
+            return self.rows(resolved, groups, also)
+
+        W = values.noise_covariance()
+        cut = [Channel(q.name, "zero", None, known=False) for q in self.cut]
+        timing = (delay.time.free_symbols for delay in self.reader.delays.values())
+        return System(
+            name=model.name,
+            dt=model.dt,
+            continuous=continuous,
+            parameters=values.parameters,
+            inputs=(*self.channels(), *cut),
+            noises=tuple(noise.name for noise in self.noises),
+            dynamics=rows(advances, also=leads),
+            sensors=rows(self.sensors),
+            outputs=rows(self.outputs),
+            lead=to_matrix(list(advances.values()), leads),
+            noise_covariance=W,
+            **self.prior(history, W),
+            echoes=tuple(history.echoes.values()),
+            perturbations=values.perturbations(),
+            tolerances=values.tolerances(),
+            frozen=frozenset(symbol.name for symbols in timing for symbol in symbols),
+            groups=self.groups(),
+            notes=(*self.notes(), *history.notes),
+            origins=self.origins,
+        )
+
+    def read(self, equations: Sequence[declared.Equation]) -> list[list[Row]]:
+        return [
+            [
+                Row(self.reader.difference(left, right, equation.where), equation.where)
+                for left, right in zip(equation.left, equation.right, strict=True)
+            ]
+            for equation in equations
+        ]
+
+    def unknowns(self) -> tuple[list[sympy.Symbol], list[sympy.Symbol]]:
+        """The states and the variables that the equations must give."""
+        variables = [v for v in self.model._symbols(declared.Variable) if v not in self.cut]
+        return self.model._symbols(declared.State), variables
+
+    def solve(
+        self, equations: list[list[Row]]
+    ) -> tuple[list[sympy.Symbol], dict[sympy.Expr, Form]]:
+        states, variables = self.unknowns()
+        equations = [
+            [Row(self.eliminator.without_zeros(row.form), row.where) for row in equation]
+            for equation in equations
+        ]
+        rows = [row for equation in equations for row in equation]
+        may_advance = {*states, *self.inputs}
+        for row in rows:
+            for term in row.form:
+                if isinstance(term, Advance) and term.args[0] not in may_advance:
+                    raise _cannot_advance(term, row.where)
+        free: list[sympy.Symbol] = []
+        if states:
+            check_balance(equations, [*map(self.operator, states), *variables], self.origins)
+            free, solutions = make_explicit(rows, states, variables, self.operator, self.eliminator)
+        if not free:
+            raise SpecError(
+                "The model has no state that evolves, so there is nothing to filter.\n"
+                "Declare one with model.state, and give its fs.next or fs.rate in an equation.",
+                self.model._where,
+            )
+        return free, solutions
+
+    def solved(self, form: Form) -> Form:
+        return self.eliminator.substitute(form, self.solutions)
+
+    def readouts(self, kind: type[declared.Readout]) -> dict[str, Form]:
+        return {
+            name: self.solved(form)
+            for readout in self.model._declared(kind)
+            for symbol, expr in zip(readout.symbols, readout.expressions, strict=True)
+            for name, form in self.readout(symbol.name, expr, readout).items()
+        }
+
+    def readout(self, name: str, expr: sympy.Expr, owner: declared.Readout) -> dict[str, Form]:
+        return {name: self.reader.form(expr, owner.where)}
+
+    def every_state(self) -> dict[str, Form]:
+        return {s.name: self.solved({s: ONE}) for s in self.model._symbols(declared.State)}
+
+    def channels(self) -> list[Channel]:
+        return self.values.channels(self.operator is Rate)
+
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        free = set(self.states)
+        return {
+            each.name: tuple(symbol.name for symbol in each.symbols if symbol in free)
+            for each in self.model._declared(declared.State)
+        }
+
+    def delays(self) -> dict[sympy.Expr, Delayed]:
+        return {k: replace(v, form=self.solved(v.form)) for k, v in self.reader.delays.items()}
+
+    def history(self, forms: Sequence[Form]) -> History:
+        continuous = self.operator is Rate
+        delays = self.delays()
+        if continuous:
+            checks.check_delayed_noise(delays, forms, self.noises)
+        echoed = self.inputs if continuous else self.model._symbols(declared.Input)
+        dt, nominal = self.model.dt, self.values.nominal
+        history = History(delays, self.states, echoed, dt, nominal, self.eliminator, continuous)
+        self.origins |= history.origins
+        return history
+
+    def rows(
+        self,
+        forms: dict[str, Form],
+        groups: Sequence[Sequence[sympy.Expr]],
+        also: Sequence[sympy.Expr],
+    ) -> Rows[Sparse]:
+        """The forms as matrices. `also` lists terms that may occur, and are kept elsewhere."""
+        self.check(forms, [*groups[0], *groups[1], *also])
+        return Rows(tuple(forms), *(to_matrix(list(forms.values()), group) for group in groups))
+
+    def check(self, forms: dict[str, Form], terms: Sequence[sympy.Expr]) -> None:
+        """The forms may hold those terms, inputs, noises and a constant, with finite weights."""
+        known = {*terms, *self.inputs, *self.noises, ONE}
+        finite = set()
+        for name, form in forms.items():
+            for term, coefficient in form.items():
+                if term not in known:
+                    raise SpecError(
+                        f"{name} depends on {term}, which is not known on its row.\n"
+                        f"Give {listing(term.free_symbols)} dynamics, by making it a state.",
+                        self.origins[name],
+                    )
+                if coefficient not in finite:
+                    what = f"For {name}, {_coefficient_of(term).replace('The', 'the', 1)}"
+                    self.values.check_finite(coefficient, what, self.origins[name])
+                    finite.add(coefficient)
+
+    def declared_prior(self) -> tuple[Sparse, Sparse, Sparse]:
+        return self.values.prior(self.states)
+
+    def prior(self, history: History, W: Sparse) -> dict[str, Any]:
+        """The first row. A signal's past is its first value there, each row with its own noise."""
+        mean, covariance, unknown = self.declared_prior()
+        first = {state: {state: ONE} for state in self.states}
+        echoed = {
+            s: {self.inputs[e.input]: ONE} for s, e in history.echoes.items() if e.input is not None
+        }
+        noises: dict[int, dict[int, Form]] = {}
+        for signal, chain in history.chains:
+            value = self.eliminator.substitute(signal, first | echoed)
+            for lag, state in enumerate(chain):
+                noises.setdefault(lag, {})[len(first)] = signal
+                first[state] = value
+        forms, n = list(first.values()), len(first)
+        if history.chains:
+            T = to_matrix(forms, self.states)
+            mean, unknown = T * mean + to_matrix(forms, [ONE]), T * unknown
+            covariance = T * covariance * T.T
+            for same_lag in noises.values():
+                if any(noise in form for form in same_lag.values() for noise in self.noises):
+                    G = to_matrix([same_lag.get(i, {}) for i in range(n)], self.noises)
+                    covariance += G * W * G.T
+        return {
+            "initial": mean,
+            "initial_covariance": assembled(n, n, (0, 0, covariance)),
+            "unknown_start": unknown,
+            "start": to_matrix(forms, self.inputs),
+        }
+
+    def notes(self) -> tuple[str, ...]:
+        tied = [s for s in self.model._symbols(declared.State) if s in self.solutions]
+        note = f"The equations fix {listing(tied)} from the rest, so no prior is used for that."
+        return (note,) if tied else ()
+
+
+def vertices_of(block: declared.Block, values: Values) -> tuple[sympy.ImmutableMatrix, ...]:
+    return tuple(
+        vertex.applyfunc(lambda entry: values.constant(entry, "A vertex", block.where))
+        for vertex in block.vertices
+    )
+
+
+def _closed(block: declared.Block, values: Values) -> declared.Equation:
+    """q = Δ p, for the nominal Δ."""
+    first, *rest = vertices_of(block, values)
+    mean = sum(rest, first) / len(block.vertices)
+    return declared.Equation(block.q, tuple(mean * sympy.Matrix(block.p)), block.where)
+
+
+def _operator(rows: Sequence[Row]) -> type[Advance]:
+    """Next or Rate, whichever the equations use."""
+    uses = [(type(t), row.where) for row in rows for t in row.form if isinstance(t, Advance)]
+    for operator, where in uses:
+        if operator is not uses[0][0]:
+            raise SpecError(
+                f"This equation uses fs.{operator.word}, but the one at {uses[0][1]} uses "
+                f"fs.{uses[0][0].word}.\nA model is discrete or continuous: use one of them.",
+                where,
+            )
+    return uses[0][0] if uses else Next
+
+
+def _cannot_advance(term: Advance, where: Location | None) -> SpecError:
+    inner = term.args[0]
+    remedy = (
+        f"If {inner} has dynamics of its own, declare it with model.state."
+        if inner.is_Symbol
+        else f"Declare a second state that equals {inner}, and use that."
+    )
+    return SpecError(f"`{term}` applies fs.{term.word} to what is not a state.\n{remedy}", where)
+
+
+def _coefficient_of(term: sympy.Expr) -> str:
+    if term is ONE:
+        return "The constant term"
+    return f"The coefficient of {term.name if term.is_Symbol else term}"
