@@ -5,12 +5,13 @@ filter knows only an apparent permittivity, and compensates for how the true one
 """
 
 import sympy
+
 import filtersmith as fs
 
 model = fs.Model("soil_line", dt=0.04)
 z = model.axis("z", length=1, cells=50)
 i, v = model.field("i", z), model.field("v", z)
-eps = model.parameter("eps", 17.25)          # or any expression in z
+eps = model.parameter("eps", 17.25)  # or any expression in z
 u = model.input("u", signal=1 - sympy.exp(-((fs.t / 0.6) ** 2)))
 
 model.equation(fs.rate(i), -fs.grad(v) - 0.05 * i)

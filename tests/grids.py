@@ -18,7 +18,7 @@ def line(cells, dt, end="matched", eps=1, scheme="staggered", **parameter):
     model = fs.Model("line", dt=dt)
     z = model.axis("z", 1, cells, scheme)
     i, v = model.field("i", z), model.field("v", z)
-    eps = model.parameter("eps", eps, **parameter)
+    eps = model.parameter("eps", eps, **parameter) if parameter else eps
     model.equation(fs.rate(i), -fs.grad(v))
     model.equation(eps * fs.rate(v), -fs.grad(i))
     model.equation(fs.at(v, 0), model.input("u", signal=PULSE))

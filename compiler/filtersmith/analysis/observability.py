@@ -68,7 +68,9 @@ def _hidden_and_slow(F: Array, H: Array, low: float, high: float) -> list[int]:
     F, H = F[np.ix_(~apart, ~apart)], H[:, ~apart]
     scale = scipy.linalg.matrix_balance(F, permute=False, separate=True)[1][0]
     F, H = scipy.sparse.csc_array(F * scale / scale[:, None]), H * scale
-    shifted = scipy.sparse.linalg.splu(F - (1 + CIRCLE) * scipy.sparse.eye_array(len(scale)).tocsc())
+    shifted = scipy.sparse.linalg.splu(
+        F - (1 + CIRCLE) * scipy.sparse.eye_array(len(scale)).tocsc()
+    )
     basis = np.random.default_rng(0).standard_normal((len(scale), min(len(scale), _NEAR_MODES)))
     for _ in range(12):
         basis = np.linalg.qr(shifted.solve(basis))[0]

@@ -47,13 +47,15 @@ class Compensated(Design):
         k1 = as_matrix(self.k1, "k1")
         if not all(entry.is_real and entry.is_number for entry in k1):
             raise mistake(f"k1 is {self.k1!r:.60}.\nGive a finite number, or a matrix of them.")
-        if self.k2 is not None and (k2 := as_scalar(self.k2, "k2")).is_number:
-            if not (k2.is_real and k2 > 0):
-                raise mistake(f"k2 is {self.k2!r}.\nGive a number above 0, or leave it out.")
+        k2 = as_scalar(1 if self.k2 is None else self.k2, "k2")
+        if k2.is_number and not (k2.is_real and k2 > 0):
+            raise mistake(f"k2 is {self.k2!r}.\nGive a number above 0, or leave it out.")
 
     def _design(self, system: System, progress: Progress) -> Filter:
         sampled = sample(system, keep_tunable=True)
-        F, H = (at_point(rows.state, system.nominal) for rows in (sampled.dynamics, sampled.sensors))
+        F, H = (
+            at_point(rows.state, system.nominal) for rows in (sampled.dynamics, sampled.sensors)
+        )
         K = self._feed(system, F, H)
         _check_detectable(system, F, H, K)
         calibrated, notes = (), ()
@@ -75,7 +77,9 @@ class Compensated(Design):
         return replace(
             filter,
             certificate={"k1": K, "k2": system.nominal.number(k2)},
-            summary=(f"A random walk for each sensor pushes {listing(pushed, 4)}, and is detectable.",),
+            summary=(
+                f"A random walk for each sensor pushes {listing(pushed, 4)}, and is detectable.",
+            ),
             notes=(*notes, *filter.notes),
             calibrated=calibrated,
         )

@@ -105,7 +105,8 @@ class Reader:
             return {expr: ONE}
         if isinstance(expr, Grad | At):
             raise SpecError(
-                f"`{plain(expr)}` needs a field.\nDeclare one with model.axis and model.field.", where
+                f"`{plain(expr)}` needs a field.\nDeclare one with model.axis and model.field.",
+                where,
             )
         if expr.is_Mul:
             forms = [self._walk_factor(factor, expr, where) for factor in expr.args]

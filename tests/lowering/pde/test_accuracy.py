@@ -5,10 +5,10 @@ import pytest
 import scipy.optimize
 import scipy.special
 import sympy
-from grids import PULSE, bar, line, orders, pulse
 
 import filtersmith as fs
 from filtersmith import at, grad, rate
+from grids import PULSE, bar, line, orders, pulse
 
 
 def errors(make, exact, until, sizes=(20, 40, 80)):
@@ -140,8 +140,9 @@ def test_a_jump_in_a_line_reflects_at_second_order():
         model.estimate("x", at(v, 0))
         return model
 
-    found = errors(stepped, lambda t: pulse(t) - pulse(t - 2 / 3) / 3, 3, (40, 80, 160))
-    assert orders(found).min() > 1.8 and found[-1] < 1e-3
+    # On both grids the jump lies a third of the way through a cell.
+    coarse, fine = errors(stepped, lambda t: pulse(t) - pulse(t - 2 / 3) / 3, 3, (40, 160))
+    assert fine < coarse / 15 and fine < 2e-4
 
 
 def test_sources_that_are_piecewise_or_at_a_point_deliver_all_their_heat():

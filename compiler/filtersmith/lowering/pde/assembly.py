@@ -39,7 +39,8 @@ class FieldAssembly(Assembly):
     ) -> tuple[list[sympy.Symbol], dict[sympy.Expr, Form]]:
         free, solutions = super().solve(equations)
         solutions |= {
-            rate: self.eliminator.substitute(form, solutions) for rate, form in self.grid.inner.items()
+            rate: self.eliminator.substitute(form, solutions)
+            for rate, form in self.grid.inner.items()
         }
         # The white noise in a boundary value has no value at an instant, so nothing reads it.
         for term, form in solutions.items():

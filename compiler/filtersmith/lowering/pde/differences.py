@@ -21,7 +21,7 @@ _UPWIND = {-3: sympy.Rational(-1, 6), -1: sympy.Rational(5, 6), 1: sympy.Rationa
 
 
 class Differences(ABC):
-    """The equations of one axis at a place. Subclasses say what a place and its coefficients are."""
+    """The equations of one axis at a place. A subclass gives the symbols and coefficients."""
 
     def __init__(self, ruler: Ruler, layout: Layout, reader: FieldReader) -> None:
         self.ruler, self.layout, self.reader = ruler, layout, reader
@@ -85,7 +85,10 @@ class Differences(ABC):
             at = place + sign * offset
             if at + sign in self.ends and at + sign == self.ends[sign < 0]:
                 # A cell before the inlet continues the line from the first through the inlet.
-                ghost = {self.symbol(term, at + sign): 2 * ONE, self.symbol(term, at + 2 * sign): -ONE}
+                ghost = {
+                    self.symbol(term, at + sign): 2 * ONE,
+                    self.symbol(term, at + 2 * sign): -ONE,
+                }
                 parts.append((weight, ghost))
             else:
                 parts.append((weight, {self.symbol(term, at): ONE}))
@@ -98,6 +101,10 @@ class Differences(ABC):
         """The form with no jump outside its highest gradient, since that is what is conserved."""
         highest = max(form, key=lambda term: self.reader.core(term)[1])
         scale = form[highest]
-        if isinstance(highest, Grad) and self.ruler.jumps(scale) and 0 not in self.ruler.signs(scale):
+        if (
+            isinstance(highest, Grad)
+            and self.ruler.jumps(scale)
+            and 0 not in self.ruler.signs(scale)
+        ):
             return {term: c / scale for term, c in form.items()} | {highest: ONE}
         return form

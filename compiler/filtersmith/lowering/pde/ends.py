@@ -62,7 +62,9 @@ class End:
         self._check(needs)
         for field in () if mesh.staggered else mesh.fields:
             if field in mesh.layout.between and mesh.symbol(field, place) not in self.given:
-                self.rows.append(Row(mesh.equation(field, place), mesh.layout.equations[field].where))
+                self.rows.append(
+                    Row(mesh.equation(field, place), mesh.layout.equations[field].where)
+                )
 
     def continued(self) -> dict[sympy.Expr, Form]:
         """Each flow of this end that has come up so far, and that no condition gives."""
@@ -86,7 +88,9 @@ class End:
 
     def _forces(self, form: Form, lumped: Collection[sympy.Expr]) -> bool:
         """Whether a condition sets the value of a node to a signal from outside the model."""
-        if any(isinstance(term, Rate) for term in form) or any(map(self._is_flow, self._here(form))):
+        if any(isinstance(term, Rate) for term in form) or any(
+            map(self._is_flow, self._here(form))
+        ):
             return False
         return any(t is not ONE and t not in lumped and not isinstance(t, GridPoint) for t in form)
 

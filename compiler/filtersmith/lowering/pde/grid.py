@@ -81,8 +81,12 @@ class Grid:
 
     def resolve(self, form: Form) -> Form:
         """The form with each value at a point in terms of the grid's unknowns."""
-        probed = self._replaced(form, {t: self._probe(t) for t in signals_of(form) if isinstance(t, At)})
-        return self._replaced(probed, {k: v for end in self._ends for k, v in end.continued().items()})
+        probed = self._replaced(
+            form, {t: self._probe(t) for t in signals_of(form) if isinstance(t, At)}
+        )
+        return self._replaced(
+            probed, {k: v for end in self._ends for k, v in end.continued().items()}
+        )
 
     def readout(self, name: str, form: Form, readout: declared.Readout) -> dict[str, Form]:
         """A readout by name. An estimate that varies along an axis gives one for each point."""
@@ -169,7 +173,10 @@ class Grid:
 
     @staticmethod
     def _replaced(form: Form, meanings: Mapping[sympy.Expr, Form]) -> Form:
-        both = {**meanings, **{Rate(k): advanced(v, Rate) for k, v in meanings.items() if Rate(k) in form}}
+        both = {
+            **meanings,
+            **{Rate(k): advanced(v, Rate) for k, v in meanings.items() if Rate(k) in form},
+        }
         if both.keys().isdisjoint(form):
             return form
         return combine((c, both.get(term, {term: ONE})) for term, c in form.items())

@@ -66,7 +66,9 @@ def arrange(
         for field, order in map(reader.core, row.form)
         if field is not None
     ]
-    waves = {f for owner, field, order in couplings if order and owner != field for f in (owner, field)}
+    waves = {
+        f for owner, field, order in couplings if order and owner != field for f in (owner, field)
+    }
     second = {f for owner, field, order in couplings if order == 2 for f in (owner, field)}
     carried = {owner for owner, field, order in couplings if order == 1} - second - waves
     flows, speeds = {}, []

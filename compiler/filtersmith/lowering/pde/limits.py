@@ -86,7 +86,7 @@ class Limits:
 
 
 def _corners(parameter: Constant) -> list[float]:
-    """Its ends, if both are declared. An end at zero is left out: a speed may be boundless there."""
+    """Its ends, if both are declared. Zero is left out: a speed may be boundless there."""
     if parameter.interval:
         return [float(end) for end in parameter.interval]
     ends = [float(end) for end in parameter.within]

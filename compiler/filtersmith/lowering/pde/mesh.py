@@ -77,7 +77,9 @@ class Mesh(Differences):
     def _jumps(self) -> list[sympy.Rational]:
         forms = [self.layout.equations[field].form for field in self.fields]
         profiles = {c for form in forms for c in form.values()}
-        profiles |= {self.reader.inside[t][0] for form in forms for t in form if isinstance(t, Grad)}
+        profiles |= {
+            self.reader.inside[t][0] for form in forms for t in form if isinstance(t, Grad)
+        }
         return sorted({jump for profile in profiles for jump in self.ruler.jumps(profile)})
 
 

@@ -113,10 +113,13 @@ class Ruler:
             found = {jump for test in fixed.values() for jump in _changes(test, self.last)}
             jumps = sorted(jump for jump in found if 0 < jump < self.last)
             middles = (sympy.S(a + b) / 2 for a, b in pairwise([0, *jumps, self.last]))
-            self._pieces[profile] = jumps, [
-                expr.xreplace({k: v.subs(_PLACE, at) for k, v in fixed.items()}).xreplace(along)
-                for at in middles
-            ]
+            self._pieces[profile] = (
+                jumps,
+                [
+                    expr.xreplace({k: v.subs(_PLACE, at) for k, v in fixed.items()}).xreplace(along)
+                    for at in middles
+                ],
+            )
         return self._pieces[profile]
 
 

@@ -60,9 +60,7 @@ def leapfrog(kicked: Array, lumped: Array) -> Scheme:
         identity = _identity(ring, size)
 
         def half(chosen: Array, own: bool) -> Matrix:
-            entries = {
-                (i, j): v for (i, j), v in rates.items() if chosen[i] and (own or i != j)
-            }
+            entries = {(i, j): v for (i, j), v in rates.items() if chosen[i] and (own or i != j)}
             return identity + float(h / 2) * ring.matrix(size, entries)
 
         def implicit(chosen: Array) -> Matrix:

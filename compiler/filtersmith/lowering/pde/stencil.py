@@ -47,9 +47,7 @@ class Stencil(Differences):
         self._samples[symbol := _Relative(f"{name}({_index(place)})")] = profile, place, harmonic
         return scale * symbol
 
-    def repeated(
-        self, field: sympy.Symbol, places: Sequence[int], grid: Differences
-    ) -> list[Form]:
+    def repeated(self, field: sympy.Symbol, places: Sequence[int], grid: Differences) -> list[Form]:
         """The rate of a field at each of those places of the grid."""
         shifts = [place - self.parity(field) for place in places]
         forms: list[Form] = [{} for _ in places]
@@ -68,9 +66,13 @@ class Stencil(Differences):
         ]
         for field, form in self.rates.items():
             right = sympy.Add(*(c * term for term, c in form.items()), evaluate=False)
-            lines.append(f"  rate({plain(self.symbol(field, self.parity(field)))}) = {plain(right)}")
+            lines.append(
+                f"  rate({plain(self.symbol(field, self.parity(field)))}) = {plain(right)}"
+            )
         for (profile, harmonic), name in self._profiles.items():
-            mean = f", by its {'harmonic ' * harmonic}mean at a jump" * bool(self.ruler.jumps(profile))
+            mean = f", by its {'harmonic ' * harmonic}mean at a jump" * bool(
+                self.ruler.jumps(profile)
+            )
             lines.append(f"  {name} = {plain(profile)}{mean}")
         return "\n".join(lines)
 
@@ -100,7 +102,9 @@ class Stencil(Differences):
             )
         inverse = mass.inv("LU")
         return {
-            field: combine((-weight, form) for weight, form in zip(inverse.row(i), forms, strict=True))
+            field: combine(
+                (-weight, form) for weight, form in zip(inverse.row(i), forms, strict=True)
+            )
             for i, field in enumerate(fields)
         }
 

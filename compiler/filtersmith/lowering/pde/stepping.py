@@ -80,9 +80,7 @@ class Stepper:
         quick = count <= MAX_SYMBOLIC_SUBSTEPS or (n > _SMALL and not self._free)
         if may and feasible and (must or quick) and (stepped := self._stepped(forcing)):
             if count > 1:
-                self.notes.append(
-                    f"{self._past_limit()}, so each row takes {count} sub-steps."
-                )
+                self.notes.append(f"{self._past_limit()}, so each row takes {count} sub-steps.")
             return stepped
         if must:
             raise self._refusal(tuned, may)
@@ -140,7 +138,9 @@ class Stepper:
         return self._scheme.step(ring, entries, size, self._dt / self._substeps) ** self._substeps
 
     def _choose(self, grid: Grid, A: schemes.Entries) -> schemes.Scheme:
-        places = {point: (mesh, at) for mesh in grid.meshes for point, (_, at) in mesh.points.items()}
+        places = {
+            point: (mesh, at) for mesh in grid.meshes for point, (_, at) in mesh.points.items()
+        }
         where = [places.get(state, (None, 0)) for state in self._rates]
         if not all(mesh.staggered for mesh in grid.meshes):
             inner = [bool(m and not m.staggered and at not in m.ends) for m, at in where]
@@ -179,7 +179,9 @@ class Stepper:
 
     def _in_state_matrix(self, symbol: sympy.Symbol) -> bool:
         forms = self._rates.values()
-        return any(c.has(symbol) for c in {c for f in forms for t, c in f.items() if t in self._index})
+        return any(
+            c.has(symbol) for c in {c for f in forms for t, c in f.items() if t in self._index}
+        )
 
     def _point(self, kept: Collection[sympy.Symbol]) -> Point:
         return Point({s: self._values.nominal(s) for s in self._symbols if s not in kept})
