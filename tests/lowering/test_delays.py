@@ -145,3 +145,11 @@ def test_a_delayed_perturbation_has_its_earlier_value():
     model.equation(fs.next(x), x + fs.delay(d * x, 2))
     record = fs.simulate(model, 60, draw="random")
     assert_allclose(np.diff(record["x"])[2:], (record["d_0_0"] * record["x"])[:-3], atol=1e-12)
+
+
+def test_the_past_of_a_signal_that_holds_a_delay_starts_at_its_first_value():
+    model = fs.Model("nested", dt=1)
+    x, both = model.state("x", initial=2), model.variable("both")
+    model.equation(fs.next(x), 0.1 * fs.delay(both, 1))
+    model.equation(both, x + fs.delay(x, 2))
+    assert_allclose(fs.simulate(model, 4)["x"], [2, 0.4, 0.4, 0.24])

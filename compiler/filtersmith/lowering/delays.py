@@ -43,10 +43,13 @@ class History:
         self.notes: list[str] = []
         resolve = self._continuous if continuous else self._discrete
         self.meaning = {term: resolve(term, self._steps(each)) for term, each in delays.items()}
-        self.chains = [
-            (eliminator.substitute(dict(key), self.meaning), chain)
-            for key, chain in self._chains.items()
-        ]
+        place = {state: i for i, state in enumerate(states)}
+        ordered = sorted(
+            self._chains, key=lambda key: min(place.get(t, len(place)) for t, _ in key)
+        )
+        self.chains = _sources_first(
+            [(eliminator.substitute(dict(key), self.meaning), self._chains[key]) for key in ordered]
+        )
 
     def _steps(self, delay: Delayed) -> sympy.Rational:
         steps = self._nominal.number(delay.time / self._dt)
@@ -174,6 +177,19 @@ def with_noise_added(system: System, added: Sparse) -> System:
     return replace(
         system, noise_covariance=system.noise_covariance + added, initial_covariance=prior
     )
+
+
+def _sources_first(
+    chains: list[tuple[Form, list[sympy.Symbol]]],
+) -> list[tuple[Form, list[sympy.Symbol]]]:
+    """Puts each chain after those that its signal reads, so that its first value is known."""
+    done: list[tuple[Form, list[sympy.Symbol]]] = []
+    while chains:
+        waiting = {state for _, chain in chains for state in chain}
+        ready = {chain[0] for signal, chain in chains if not signal.keys() & waiting} or waiting
+        done += [each for each in chains if each[1][0] in ready]
+        chains = [each for each in chains if each[1][0] not in ready]
+    return done
 
 
 class _Past(sympy.Symbol):
