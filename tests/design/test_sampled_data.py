@@ -69,7 +69,8 @@ def test_the_generated_filter_has_its_cost_in_a_fine_simulation(plant, ahead, su
     }[plant]
     rng, rows, design = np.random.default_rng(1), 40_000, fs.SampledData(ahead, substeps)
     z = fine_path(A, density, 1 / 20, 20 * (rows + 3), rng)[:, 0]
-    result = fs.compile(model, design=design).run(z[: 20 * rows : 20] + rng.normal(0, r**0.5, rows))
+    y = z[: 20 * rows : 20] + rng.normal(0, r**0.5, rows)
+    result = fs.compile(model, design=design, backend="python" if substeps else "c").run(y)
     times = 20 * np.arange(50, rows)[:, None] + round(20 * ahead) + np.arange(21)
     within = np.mean((z[times] - result.estimates[50:]) ** 2, axis=0)
     filter = fs.design_filter(model, design=design)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from filtersmith.design.filter import Recursion
-from filtersmith.design.minimax.structure import NotProven, blocks_of
+from filtersmith.design.minimax.structure import LEAST_DECAY, NotProven, blocks_of
 from filtersmith.system.arrays import Array
 from filtersmith.system.system import System
 
@@ -32,7 +32,7 @@ class Criterion(NamedTuple):
 
     @property
     def margin(self) -> float:
-        if self.r >= 1:
+        if self.r > 1 - LEAST_DECAY:
             return 0.0
         return (1 - self.r) / (self.M * self.size) if self.size else math.inf
 

@@ -11,7 +11,7 @@ from filtersmith.design.filter import Filter
 from filtersmith.design.kalman import Kalman
 from filtersmith.design.minimax.criterion import Criterion, criterion
 from filtersmith.design.minimax.small_gain import small_gain_margin
-from filtersmith.design.minimax.structure import NotProven, active, feedback
+from filtersmith.design.minimax.structure import LEAST_DECAY, NotProven, active, feedback
 from filtersmith.errors import DesignError, listing
 from filtersmith.lowering.delays import with_noise_added
 from filtersmith.progress import Progress
@@ -20,7 +20,6 @@ from filtersmith.system.sampled import sample
 from filtersmith.system.system import Sparse, System
 
 MAX_PROVEN_STATES = 300
-_LEAST_DECAY = 1e-12  # In a row. Rounding can give an integrator less than this.
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,7 +68,11 @@ class MinimaxKalman(Design):
         return replace(
             filter,
             certificate=certificate,
-            summary=(_verdict(system, best, reason), *_criterion_sentence(system, test)),
+            summary=(
+                _verdict(system, best, reason),
+                *_criterion_sentence(system, test),
+                *_worst_sentence(certificate["worst_variance"]),
+            ),
             notes=(*filter.notes, *_notes(system)),
         )
 
@@ -112,11 +115,12 @@ def _plant_margin(system: System) -> float:
     of the filter, but an input of the plant.
     """
     loop, A = feedback(system), bind(system.dynamics.state, system.nominal)
-    watched = [i for i in loop.watched if system.states[i] not in _drifting(system)]
+    drifting = _drifting(system)
+    watched = [i for i in loop.watched if system.states[i] not in drifting]
     for group in blocks(A := A[np.ix_(watched, watched)], "strong"):
         poles = np.linalg.eigvals(A[np.ix_(group, group)])
         growth = poles.real * float(system.dt) if system.continuous else abs(poles) - 1
-        if growth.max() > -_LEAST_DECAY:
+        if growth.max() > -LEAST_DECAY:
             names = listing(system.states[watched[i]] for i in group)
             raise NotProven(
                 f"a perturbation acts on {names}, directly or through other states, and the "
@@ -155,6 +159,13 @@ def _criterion_sentence(system: System, test: Criterion | None) -> list[str]:
         f"Hsiao and Pan's criterion, which is met below 1, is {test.value:.4g} "
         f"(M = {test.M:.5g}, r = {test.r:.4g}, h = {test.h:.4g})."
     ]
+
+
+def _worst_sentence(variances: dict[str, float] | None) -> list[str]:
+    if variances is None:
+        return []
+    figures = listing((f"{math.sqrt(v):.4g} for {name}" for name, v in variances.items()), 5)
+    return [f"Under the worst noise, the steady deviation is {figures}."]
 
 
 def _notes(system: System) -> list[str]:

@@ -11,6 +11,7 @@ from filtersmith.errors import listing
 from filtersmith.system.arrays import Array, bind, pattern
 from filtersmith.system.system import Sparse, System
 
+LEAST_DECAY = 1e-12  # In a row. Rounding can give an integrator less than this.
 _CANCELLED = 1e-13  # What is left of a difference, relative to its terms, if it is truly zero.
 
 

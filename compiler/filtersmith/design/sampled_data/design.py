@@ -26,6 +26,7 @@ from filtersmith.system.system import System
 MAX_AHEAD = 10_000  # In rows.
 MAX_SUBSTEPS = 1000
 _MAX_CHARTS = 4
+_MAX_FINELY_DRAWN = 60  # States. Each point of a chart costs a few products of their matrices.
 _MAX_SUMMARIES = 6
 
 
@@ -55,7 +56,8 @@ class SampledData(Design):
 
     The certificate holds the error variance averaged over all time, and summed over the outputs:
     `cost`, `discrete_cost` (of holding the estimate for τ = 0) and `unfiltered_cost` (of holding
-    the expected value). `outputs` has the three by name. `gain` is the update gain.
+    the expected value). `outputs` has the three by name. `gain` is the update gain, and
+    `ahead` the time as a number.
     """
 
     ahead: Any = 0
@@ -85,7 +87,8 @@ class SampledData(Design):
         start, dt, names = self._start(system), float(system.dt), system.outputs.names
         rates = bind_system(system, system.nominal)
         L = _state_rows(system, rates)
-        phases = [Fraction(j, n) for n in [40 if L.shape[1] <= 60 else 8] for j in range(n + 1)]
+        cuts = 40 if len(system.states) <= _MAX_FINELY_DRAWN else 8
+        phases = [Fraction(j, cuts) for j in range(cuts + 1)]
         own = _hold(system, start, self.substeps and int(self.substeps), phases)
         progress("Comparing with the discrete design", None)
         discrete = _hold(system, start, 1, phases)
@@ -106,6 +109,7 @@ class SampledData(Design):
             certificate={
                 **{key: float(values.sum()) for key, values in costs.items()},
                 "outputs": each,
+                "ahead": float(start) * dt,
                 "gain": filter.certificate["gain"],
                 "spectral_radius": filter.certificate["spectral_radius"],
             },
