@@ -40,9 +40,14 @@ class History:
         self._chains: dict[frozenset[tuple[sympy.Expr, sympy.Expr]], list[sympy.Symbol]] = {}
         self.echoes: dict[sympy.Symbol, Echo] = {}
         self.origins: dict[str, Location | None] = {}
-        self.notes: list[str] = []
+        self._interpolated: dict[sympy.Rational, list[str]] = {}
         resolve = self._continuous if continuous else self._discrete
         self.meaning = {term: resolve(term, self._steps(each)) for term, each in delays.items()}
+        self.notes = [
+            f"A delay of {float(steps):g} rows is interpolated between {int(steps)} and "
+            f"{int(steps) + 1}, in {listing(terms, 4)}."
+            for steps, terms in self._interpolated.items()
+        ]
         place = {state: i for i, state in enumerate(states)}
         ordered = sorted(
             self._chains, key=lambda key: min(place.get(t, len(place)) for t, _ in key)
@@ -66,10 +71,7 @@ class History:
         delay = self._delays[term]
         whole, fraction = int(steps), steps % 1
         if fraction and not depth:
-            self.notes.append(
-                f"{plain(term)} is {float(steps):g} rows, so it is interpolated between "
-                f"{whole} and {whole + 1}."
-            )
+            self._interpolated.setdefault(steps, []).append(plain(term))
         present: Form = {}
         if not whole:  # The signal as it is now may itself hold delays.
             inner = {
