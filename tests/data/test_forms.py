@@ -45,7 +45,7 @@ FORMS = {
     "units": HEAD + "s,°C,%,\n" + BODY,
     "a unit for the time alone": HEAD + "s,,,\n" + BODY,
     "commented header": "# " + CLEAN,
-    "comments": HEAD + "# T1 Q1 reset\n" + BODY.replace("b\n", 'b\n# a 5" pipe, T1, Q1, x\n'),
+    "comments": HEAD + "# T1 Q1 reset\n" + BODY.replace("b\n", 'b\n# a 5" pipe, T1, Q1\n'),
     "blank rows": HEAD + "\n" + BODY.replace("b\n", "b\n\n  \n,,,\n") + ",,,\n\n",
     "names": " time , t1 (°C),Q 1 [%],note\n" + BODY,
     "a name on two lines": 'Time,"T1\n(°C)",Q1,note\n' + BODY,
@@ -79,7 +79,11 @@ def test_so_it_does_when_the_bytes_trickle_in(tmp_path, filter, form, monkeypatc
 
 @pytest.mark.parametrize(
     ("ending", "warning"),
-    [("Total,1256.875,100,\n", "line 6.*total"), ("4,2", "line 6.*cut short")],
+    [
+        ("Total,1256.875,100,\n", "line 6.*total"),
+        ("4,2", "line 6.*cut short"),
+        ("#4,1,2,e\n", "line 6.*comment"),
+    ],
 )
 def test_a_last_row_that_is_no_sample_is_left_out(tmp_path, filter, ending, warning):
     with pytest.warns(fs.FiltersmithWarning, match=warning):

@@ -61,6 +61,12 @@ def test_a_point_among_semicolons_gets_a_warning(tmp_path):
         assert read(tmp_path, "y;z\n1.234;a\n").y == 1.234
 
 
+def test_another_column_may_show_the_mark(tmp_path):
+    with pytest.warns(fs.FiltersmithWarning, match="'y' is 1.040, which was read as 1040"):
+        record = read(tmp_path, "y;z\n1.040;22,125\n", compiled(("y", "z")))
+    assert record.y.tolist() == [[1040, 22.125]]
+
+
 def test_a_guess_that_a_later_row_disproves_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "BLOCK_BYTES", 4)
     with pytest.raises(fs.DataError, match=r"line 2.*\n.*--decimal"):

@@ -42,6 +42,7 @@ class Delimited(Table):
         self._named = max((i for i, name in enumerate(self.header) if name.strip()), default=0) + 1
         # Rows often end in a delimiter that the header lacks.
         self._width = max(len(self.header), len(layout.first))
+        self._doubted = False
 
     def hint(self) -> str:
         if self._lines.guessed_encoding:
@@ -117,12 +118,23 @@ class Delimited(Table):
             if not lines[k].strip(" \n" if self.delimiter == "\t" else None):
                 if len(self.header) == 1:
                     rows.append((first + k, Kind.EMPTY, cells))
-            elif not is_comment(lines[k]) and self._fits(cells, first + k):
+            elif is_comment(lines[k]):
+                self._pass_over(_split(lines[k], self.delimiter), first + k)
+            elif self._fits(cells, first + k):
                 rows.append((first + k, Kind.DATA if "".join(cells).strip() else Kind.BARE, cells))
         filled = [k for k, row in enumerate(rows) if row[1] == Kind.DATA]
         for k in filled[-_SUMMARY_ROWS:]:
             rows[k] = rows[k][0], self._layout.kind(rows[k][2]), rows[k][2]
         return chunk_of(rows, columns)
+
+    def _pass_over(self, comment: list[str], line: int) -> None:
+        if len(comment) == len(self.header) > 1 and not self._doubted:
+            self._doubted = True
+            self.warn(
+                line,
+                "this row starts as a comment does, and such rows were left out. "
+                "If it is data, put its first cell in quotes.",
+            )
 
     def _fits(self, cells: list[str], line: int) -> bool:
         count, width = len(cells), len(self.header)

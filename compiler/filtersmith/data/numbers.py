@@ -55,6 +55,8 @@ class Numbers:
     def __init__(self, table: Table, missing: Sequence[str], decimal: str | None) -> None:
         self._table, self._decimal = table, decimal
         self._missing = list(missing_texts(missing))
+        # Semicolons part the cells where commas are decimal marks.
+        self._usual = "," if table.delimiter == ";" else "."
         self._codes = []
         for code in missing:
             with suppress(ValueError):
@@ -80,7 +82,14 @@ class Numbers:
         """The numbers as they stand, whatever they might be codes for."""
         surveys = {column: self._survey(chunk, column) for column in columns}
         values = {}
-        for column, (numbers, doubtful) in surveys.items():
+
+        def is_unusual(column: int) -> bool:
+            doubtful = surveys[column][1]
+            return doubtful is not None and not doubtful.str.contains(f"[{self._usual}]").any()
+
+        # Columns with the usual mark go first, since they tell how to read the others.
+        for column in sorted(columns, key=is_unusual):
+            numbers, doubtful = surveys[column]
             if doubtful is not None:
                 numbers = self._settle(chunk, column, numbers, doubtful)
             values[column] = numbers.to_numpy().astype(float)
@@ -130,9 +139,8 @@ class Numbers:
         k = doubtful.is_not_null().arg_true()[0]
         cell, line = doubtful[k], chunk["line"][k]
         written = {mark for mark in ".," if doubtful.str.contains(mark, literal=True).any()}
-        own, others = self._shown[column], set().union(*self._shown.values())
-        # Semicolons part the cells where commas are decimal marks.
-        usual = "," if self._table.delimiter == ";" else "."
+        own, others, usual = self._shown[column], set().union(*self._shown.values()), self._usual
+        others = others or {mark for mark, *_ in self._taken.values()} & {usual}
         if self._decimal:
             marks = {self._decimal}
         elif column in self._taken and not own:

@@ -104,9 +104,9 @@ class Stamps:
             raise self._no_time(lines[odd[0]], cells[odd[0]])
         if cells.dtype == pl.String and not self._started and re.search(r"\d[-:/]\d", cells[0]):
             raise self._no_time(lines[0], cells[0])
-        numbers = self._numbers.readings(chunk, [self._column])[self._column]
-        if np.isnan(numbers).any():
-            k = int(np.isnan(numbers).argmax())
+        numbers = self._numbers.parse(chunk, [self._column])[self._column]
+        if not np.isfinite(numbers).all():
+            k = int(np.isfinite(numbers).argmin())
             raise self._no_time(lines[k], cells[k])
         values = texts = cells
         exact = cells if cells.dtype.is_integer() else None

@@ -1,6 +1,7 @@
 """Holds a log's times against the model's dt: in order, on its grid, and in its unit."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 import polars as pl
@@ -19,8 +20,8 @@ _UNIT = "If the column is in another unit than dt, give --time-unit."
 def unit_size(unit: str | float | None) -> float:
     """How much of the time column makes one unit of the model's time."""
     try:
-        size = 1.0 if unit is None else _SECONDS.get(str(unit)) or float(unit)
-    except ValueError:
+        size = 1.0 if unit is None else _SECONDS.get(str(unit)) or float(Fraction(str(unit)))
+    except (ValueError, ArithmeticError):
         size = math.nan
     if not 0 < size < math.inf:
         raise DataError(

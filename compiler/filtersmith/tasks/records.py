@@ -205,7 +205,7 @@ class Log:
         if self._clock:
             stamps = Stamps(table, self._clock, self._numbers, reading.get("time_format"))
         for chunk in samples(table, chunks, reading.get("blank_rows"), bool(stamps), only_sensors):
-            values, times = self._numbers.readings(chunk, signals), None
+            times = None
             if stamps and self.time_name is not None:
                 times = stamps.read(chunk)
             elif stamps and self._timeline:
@@ -213,6 +213,7 @@ class Log:
                     self._timeline.follow(stamps.read(chunk).elapsed / self._unit, chunk["line"])
                 except DataError:  # Nobody asked for this column, so it may hold anything.
                     stamps = None
+            values = self._numbers.readings(chunk, signals)
             yield Rows(chunk["line"], {n: values[i] for n, i in self._columns.items()}, times)
 
     def _locate(self, needed: Mapping[str, str]) -> dict[str, int]:
