@@ -133,7 +133,7 @@ class Stamps:
 
     def _of_dates(self, cells: pl.Series, lines: pl.Series) -> Times:
         tidy = cells
-        if not self._given and cells.str.contains("[,CT]").any():
+        if not self._given and cells.str.contains(",|[CT]$").any():
             tidy = cells.str.replace(r"(:\d\d),(\d)", "${1}.${2}").str.replace(" ?(UTC|GMT)$", "Z")
         try:
             parsed = [_parse(tidy, formats) for formats in self._readings]

@@ -4,9 +4,9 @@ import csv
 import io
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from filtersmith.data.atomic import replacing
 from filtersmith.data.spool import Spool
@@ -55,8 +55,7 @@ def as_frame(rows: Array) -> "pl.DataFrame":
 def frame_writer(path: Path, names: Sequence[str]) -> Iterator[Callable[["pl.DataFrame"], None]]:
     """A function that appends frames, whose columns get those names. "-" is standard output."""
     check_format(path)
-    piped = path == STANDARD
-    with nullcontext(sys.stdout) if piped else replacing(path) as file:
+    with _standard_output() if path == STANDARD else replacing(path) as file:
         if is_parquet(path):
             with _parquet(file.buffer, names, path.resolve().parent) as write:
                 yield write
@@ -80,6 +79,16 @@ def frame_writer(path: Path, names: Sequence[str]) -> Iterator[Callable[["pl.Dat
 
         yield write
         file.buffer.writelines(header)
+
+
+@contextmanager
+def _standard_output() -> Iterator[TextIO]:
+    try:
+        yield sys.stdout
+    except BrokenPipeError:  # The reader has left, which is no mistake.
+        raise
+    except OSError as error:
+        raise DataError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
 def _header(names: Sequence[str], separator: str) -> bytes:
