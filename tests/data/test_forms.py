@@ -99,6 +99,7 @@ def test_a_last_row_that_is_no_sample_is_left_out(tmp_path, filter, ending, warn
         ("Log\n" + CLEAN.replace("T1", "T_in"), "no column 'T1'. Its columns are 'Time', 'T_in'"),
         (CLEAN.replace("T1", "T1 (°C)").replace("note", "T1 (°F)"), "2 columns that could be"),
         (CLEAN.replace("22.5", "ca. 22.5"), "line 2: 'T1' is 'ca. 22.5'"),
+        ("T1,Q1\nERR,ERR\n1,2\n", "line 2: 'T1' is 'ERR'"),
         (CLEAN.replace("-0.125", "inf"), "line 4.*not a finite number"),
         (CLEAN.replace("-0.125", "-0,125"), "line 4: it has 5 cells"),
         (CLEAN.replace("1,,", "1,"), "line 3: it has 3 cells"),
@@ -187,7 +188,7 @@ def test_a_workbook(tmp_path, filter):
     path = workbook(tmp_path / "log.xlsx", notes=[["T1 is a thermistor"]], data=table)
     assert_clean(read_record(path, filter, time="Time"))
 
-    workbook(path, a=[*table, [None, times[0], "hot", 0]], b=table)
+    workbook(path, a=[*table, [None, times[3] + (times[1] - start), "hot", 0]], b=table)
     assert_clean(read_record(path, filter, sheet="b"))
     with pytest.raises(fs.DataError, match="--sheet"):
         read_record(path, filter)

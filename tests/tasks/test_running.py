@@ -168,6 +168,10 @@ def test_a_polars_frame_gives_a_polars_frame():
     assert frame["n"].to_list() == [7, 8, 9] and frame["x"].to_list() == pytest.approx(X)
 
 
+def test_a_column_that_only_has_the_name_of_a_time_is_left_alone():
+    assert len(fs.run(compiled(), pl.DataFrame({"time": [[1], [2]], "y": [1, 2]}))) == 2
+
+
 def test_a_design_for_a_model():
     frame = fs.run(walk(), {"y": [1.0]}, design=fs.Kalman(steady=True), backend="python")
     assert frame["x"][0] == pytest.approx((5**0.5 - 1) / 2)

@@ -15,6 +15,8 @@ _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totals?|sum|summe|gesamt|average|avg|mean|median|min|max|std\.? ?dev):?",
     re.IGNORECASE,
 )
+# What a logger prints in place of a reading is no unit.
+_FAULT = re.compile(r"err|fail|fault|invalid|missing|over|ovf|time ?out", re.IGNORECASE)
 _COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])#*|%|//|```)\s*")
 
 # A row's cells, for each delimiter that it might have.
@@ -132,6 +134,7 @@ def _is_data(layout: Layout, cells: list[str], at: int, wanted: Wanted) -> bool:
             not layout.first
             and len(layout.units) < _MOST_UNIT_ROWS
             and words == texts.keys()
+            and not any(map(_FAULT.match, texts.values()))
             and bool(words & {*columns, *time_columns(layout.header)})
         )
         if not is_units:

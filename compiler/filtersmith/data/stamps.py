@@ -68,6 +68,8 @@ class Stamps:
             date, time = (pl.col(str(i)).cast(pl.String) for i in self._columns)
             chunk = chunk.with_columns(date.str.strip_suffix(" 00:00:00") + " " + time)
         cells, lines = chunk[str(self._column)], chunk["line"]
+        if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Object):
+            raise self._no_time(lines[0], cells.dtype)
         absent = cells == "" if cells.dtype == pl.String else cells.is_null()
         if absent.any():
             raise self._no_time(lines[absent.arg_true()[0]], "")
