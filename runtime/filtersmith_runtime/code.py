@@ -22,8 +22,12 @@ class Code:
         self.folder = folder
         self.dtype = np.dtype("f4" if folder.manifest["precision"] == "single" else "f8")
         self.backend = "python" if backend == "python" else "c"
+        self._hosts: dict[str, Engine] = {}
+        quicker = "increments" if "increments" in folder.manifest["host"] else None
         try:
-            self.filter = self._native(None) if self.backend == "c" else PythonEngine(self.module)
+            self.filter = (
+                self._native(quicker) if self.backend == "c" else PythonEngine(self.module)
+            )
         except NoNativeCode as error:
             if backend == "c":
                 raise
@@ -40,6 +44,11 @@ class Code:
         if self.backend == "c":
             return self._native("smoother")
         return PythonEngine(import_module(self.folder, "host/smoother.py"))
+
+    def host(self, name: str) -> Engine:
+        if name not in self._hosts:
+            self._hosts[name] = self._native(name)
+        return self._hosts[name]
 
     def _native(self, host: str | None) -> Engine:
         # Imported here, so that importing the runtime stays as quick as importing numpy.

@@ -4,11 +4,12 @@
  * routines there are. Every generated name holds an underscore, so none can clash with these.
  */
 #include <stdint.h>
+#include <string.h>
 
 typedef OWN(_real) Real;
 typedef OWN(_filter) Filter;
 
-#if RETRACES
+#if RETRACES || FOLLOWS
 typedef OWN(_record) Extra;
 #define RECORD , b.extra + k
 #else
@@ -59,6 +60,7 @@ int runtimeConfigure(Filter *f, const Real *parameters)
 }
 #endif
 
+#ifndef LANES
 double runtimeLogLikelihood(const Filter *f)
 {
     return OWN(_log_likelihood)(f);
@@ -74,9 +76,16 @@ int runtimeRejected(const Filter *f)
 }
 
 /* Returns the status of the first row that fails, or else of the last row. */
-int runtimeRun(Batch *batch)
+__attribute__((flatten)) int runtimeRun(Batch *batch)
 {
-    const Batch b = *batch;
+    Batch b = *batch;
+#if SMALL /* No result can overlap a local copy, so that can stay in registers. */
+    Filter local = *b.filter;
+    b.filter = &local;
+#elif defined(__SSE2__) /* The far corners of a banded P fall to subnormals, which are very slow. */
+    const unsigned rounding = __builtin_ia32_stmxcsr();
+    __builtin_ia32_ldmxcsr(rounding | 0x8000);
+#endif
     int status = 0;
     int64_t k, gaps = 0;
     for (k = 0; k < b.rows; ++k) {
@@ -91,15 +100,21 @@ int runtimeRun(Batch *batch)
         if (status < 0)
             break;
         gaps += status > 0;
-#if !RETRACES
+#if !RETRACES && !FOLLOWS
         if (b.extra)
             OWN(_innovations)(b.filter, b.extra[k].innovation);
 #endif
     }
+#if SMALL
+    *batch->filter = local;
+#elif defined(__SSE2__)
+    __builtin_ia32_ldmxcsr(rounding);
+#endif
     batch->done = k;
     batch->gaps = gaps;
     return status;
 }
+#endif
 
 #if RETRACES
 void runtimeRetrace(Batch *batch)

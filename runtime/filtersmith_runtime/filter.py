@@ -3,7 +3,8 @@
 import math
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from filtersmith_runtime.arrays import align, as_intervals, as_outputs, as_rows, fill_row
 from filtersmith_runtime.code import Backend, Code
-from filtersmith_runtime.engine import Array, Engine, Rows
+from filtersmith_runtime.engine import Array, Engine, Outcome, Rows
 from filtersmith_runtime.errors import FilterError
 from filtersmith_runtime.folder import Folder
 from filtersmith_runtime.outcomes import check
@@ -81,17 +82,39 @@ class Filter:
             )
 
     def run(
-        self, y: Any, u: Any = None, *, time: Any = None, innovations: bool = False, out: Any = None
+        self,
+        y: Any,
+        u: Any = None,
+        *,
+        time: Any = None,
+        innovations: bool = False,
+        out: Any = None,
+        workers: int | None = None,
     ) -> Result:
         """Filters whole records, each from the prior.
 
         y has the shape (steps, sensors) or (series, steps, sensors), with NaN where a reading is
         missing. u and `time` are alike, and may be one record for all series. u can be left out if
         the spec gives every input a signal. `out` is an earlier result, or two arrays, to reuse.
+        Many series share the `workers` threads, by default one for each core.
         """
         rows = self._prepare(y, u, time, out, self._code.dtype, innovations)
-        engine = self._tuned(self._code.filter)
+        if workers is not None and not (isinstance(workers, numbers.Integral) and workers > 0):
+            raise FilterError(f"workers is {workers!r}. Give a whole number above 0.")
         likelihood, rejected = np.empty(rows.y.shape[:-2]), 0
+        if (
+            self.backend == "c"
+            and rows.y.ndim == 3
+            and len(rows.y)
+            and time is None
+            and not innovations
+        ):
+            from filtersmith_runtime.many import run_many
+
+            if counts := run_many(self._code, self._tuned, rows, likelihood, workers):
+                check(Outcome(0, 0, counts[0]), rows, self.manifest)
+                return self._aligned(rows, likelihood, counts[1])
+        engine = self._tuned(self._code.filter)
         for series in np.ndindex(likelihood.shape):
             engine.reset()
             self._check(engine.run(rows.part(series)), rows, series)
@@ -148,17 +171,22 @@ class Filter:
 
     def step(self, y: Any, u: Any = None, time: float | None = None) -> Estimate:
         """Updates with one row of readings, returns its estimates, then predicts with u."""
-        y_row, u_row = (
-            np.empty((1, len(each)), self._code.dtype) for each in (self.sensors, self.inputs)
-        )
-        fill_row(y_row[0], y, "y", self.sensors)
-        if u is not None:
-            fill_row(u_row[0], u, "u", self.inputs)
-        result = self.feed(
-            y_row, None if u is None else u_row, time=None if time is None else [time]
-        )
-        estimate = result.estimates[0].view(Estimate)
-        estimate._names, estimate._std = self.outputs, result.std[0]
+        found = self._quick(y, u) if time is None and self._clock is None else None
+        if type(found) is Estimate:
+            self._rows += 1
+            return found
+        row = self._row
+        if found is None:
+            fill_row(row.y[0], y, "y", self.sensors)
+            if u is not None:
+                fill_row(row.u[0], u, "u", self.inputs)
+            times = None if time is None else [time]
+            self.feed(row.y, None if u is None else row.u, time=times, out=row[3:5])
+        else:  # The row was taken, with a status other than OK.
+            self._rows += found > 0
+            check(Outcome(min(found, 0), 0, found > 0), row, self.manifest, self._rows)
+        estimate = row.estimates[0].copy().view(Estimate)
+        estimate._names, estimate._std = self.outputs, row.std.tobytes()
         return estimate
 
     def reset(self) -> None:
@@ -210,6 +238,18 @@ class Filter:
             return {}
         return {self.inputs[i]: values for i, values in self._code.module.signals(times).items()}
 
+    @cached_property
+    def _row(self) -> Rows:
+        sizes = map(len, (self.sensors, self.inputs, self.outputs, self.outputs))
+        y, u, estimate, std = (np.zeros((1, size), self._code.dtype) for size in sizes)
+        return Rows(y, u, None, estimate, std)
+
+    @cached_property
+    def _quick(self) -> Callable[[Any, Any], Any]:
+        from filtersmith_runtime.stepper import quick_step
+
+        return quick_step(self._engine, self._row, self.outputs)
+
     def _tuned(self, pattern: Engine) -> Engine:
         engine = pattern.new()
         if self._parameters:
@@ -257,7 +297,7 @@ class Filter:
         u = u if u.ndim == y.ndim else np.broadcast_to(u, (*shape, len(self.inputs)))
         return Rows(y, u, elapsed, estimates, std, np.empty_like(y) if innovations else None)
 
-    def _check(self, outcome: Any, rows: Rows, series: tuple[int, ...]) -> None:
+    def _check(self, outcome: Outcome, rows: Rows, series: tuple[int, ...]) -> None:
         where = f" of series {series[0]}" if series else ""
         check(outcome, rows.part(series), self.manifest, 0, where)
 

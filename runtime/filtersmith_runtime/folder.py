@@ -25,6 +25,8 @@ _SCHEMA: dict[str, Any] = {
     "inputs": [{"name": str, "signal": bool}],
     "outputs": [str],
     "lags": [lambda value: type(value) is int and value >= 0],
+    "states": [str],
+    "kernel": {"operations": int, "ram_bytes": int},
     "timed": bool,
     "gate": (int, float, type(None)),
     "host": [lambda value: isinstance(value, str) and re.fullmatch("[a-z]+", value)],

@@ -13,12 +13,21 @@ from filtersmith_runtime.errors import FilterError, NoNativeCode
 from filtersmith_runtime.folder import Folder
 
 _ALIGNMENT = 64
+_SMALL_BYTES = 1024
 
 
 class Batch(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("filter", *Rows._fields)),
         *((name, ctypes.c_int64) for name in ("rows", "done", "gaps")),
+    )
+
+
+class _Many(ctypes.Structure):
+    _fields_ = (
+        ("first", Batch),
+        *((name, ctypes.c_int64) for name in ("series", "u_stride", "rejected")),
+        ("likelihood", ctypes.c_void_p),
     )
 
 
@@ -43,9 +52,12 @@ class Library:
             f"#define TIMED {int(manifest['timed'] and host in (None, 'smoother'))}\n"
             f"#define GATED {int(manifest['gate'] is not None)}\n"
             f"#define RETRACES {int(host == 'smoother')}\n"
-        ) + Path(__file__).with_name("entry.c").read_text("utf-8")
+            f"#define FOLLOWS {int(host == 'shared')}\n"
+            f"#define SMALL {int(not host and manifest['kernel']['ram_bytes'] <= _SMALL_BYTES)}\n"
+        ) + "".join(Path(__file__).with_name(n).read_text("utf-8") for n in ("entry.c", "many.c"))
         self.code, self.dtype = toolchain.load_library(sources), dtype
-        self.code.runtimeLogLikelihood.restype = ctypes.c_double
+        if host != "lanes":
+            self.code.runtimeLogLikelihood.restype = ctypes.c_double
         layout = (ctypes.c_int64 * 7)()
         self.code.runtimeLayout(layout)
         *sizes, self.filter_bytes, self.record_bytes = layout
@@ -74,6 +86,16 @@ class NativeEngine:
         batch = self.batch(rows)
         status = self._code.runtimeRun(ctypes.byref(batch))
         return Outcome(min(status, OK), batch.done, batch.gaps)
+
+    def run_many(self, rows: Rows, likelihood: Array) -> tuple[int, int] | None:
+        """The gaps that a fixed gain met, and the outliers; None if a series failed."""
+        first = self.batch(rows._replace(extra=None).part(0)._replace(extra=rows.extra))
+        many = _Many(
+            first, len(rows.y), rows.u.strides[0] // rows.u.itemsize, 0, likelihood.ctypes.data
+        )
+        if self._code.runtimeMany(ctypes.byref(many)) < OK:
+            return None
+        return many.first.gaps, many.rejected
 
     def log_likelihood(self) -> float:
         return float(self._code.runtimeLogLikelihood(self._filter))

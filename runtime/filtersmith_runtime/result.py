@@ -52,12 +52,16 @@ class Result:
 class Estimate(np.ndarray[Any, Any]):
     """The estimates for one row: an array that also answers to `["x"]` and `["x_std"]`."""
 
-    _names: tuple[str, ...] = ()
-    _std: Array = np.empty(0)
+    __slots__ = ("_names", "_std")
+    _names: tuple[str, ...]
+    _std: bytes
 
     def __getitem__(self, key: Any) -> Any:
         values = self.view(np.ndarray)
-        return _column(self._names, values, self._std, key) if isinstance(key, str) else values[key]
+        if not isinstance(key, str):
+            return values[key]
+        std = np.frombuffer(getattr(self, "_std", b""), self.dtype)
+        return _column(getattr(self, "_names", ()), values, std, key)
 
     def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:
         """What is computed from estimates is a plain array."""

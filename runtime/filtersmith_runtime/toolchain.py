@@ -13,7 +13,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -27,9 +27,11 @@ _TUNING = ["-fno-semantic-interposition", "-march=native"]
 _TIME_LIMIT = 600
 
 
-def load_library(sources: Mapping[str, str]) -> ctypes.CDLL:
+def load_library(
+    sources: Mapping[str, str], flags: Sequence[str] = (), kind: type[ctypes.CDLL] = ctypes.CDLL
+) -> ctypes.CDLL:
     """The library made from these texts, by file name. `MAIN` includes the others."""
-    compiler = _find_compiler()
+    compiler = [*_find_compiler(), *flags]
     stamp = Path(compiler[0]).stat()
     recipe = (sorted(sources.items()), compiler, stamp.st_mtime_ns, _FLAGS, _TUNING, _processor())
     key = _digest(repr((*recipe, platform.system(), platform.machine())).encode())
@@ -37,12 +39,12 @@ def load_library(sources: Mapping[str, str]) -> ctypes.CDLL:
     for path in folder.glob(f"{key}-*.so") if folder else ():
         with suppress(OSError):
             if path.stem.endswith(_digest(path.read_bytes())):
-                return ctypes.CDLL(str(path))
+                return kind(str(path))
     try:
         with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             built = _compile(compiler, sources, Path(scratch))
             path = (folder or Path(scratch)) / f"{key}-{_digest(built.read_bytes())}.so"
-            return ctypes.CDLL(str(built.replace(path)))
+            return kind(str(built.replace(path)))
     except (OSError, subprocess.TimeoutExpired) as error:
         raise NoNativeCode(f"The C could not be compiled and loaded: {error}.") from error
 

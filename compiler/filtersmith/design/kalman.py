@@ -166,6 +166,7 @@ def _why_unsettled(system: System, sampled: Bound, parts: Separated) -> DesignEr
         )
     return DesignError(
         "No stable steady filter exists: the sensors determine a mode that does not decay "
-        "exactly, or all but miss it.\nGive every sensor some noise, or use the time-varying "
+        "exactly, or all but miss it, or the states are too nearly alike for floating point.\n"
+        "Give every sensor some noise, or use the time-varying "
         "fs.Kalman()."
     )

@@ -68,7 +68,7 @@ class Builder:
         if values.dtype == object:
             values = np.frompyfunc(self.entry, 1, 1)(values)
         elif not integer:
-            self.entry(abs(values).max(initial=0.0))
+            self.entry(np.fmax.reduce(abs(values), axis=None, initial=0.0))
         content = tuple(values.flat) if values.dtype == object else values.tobytes()
         key = (values.shape, integer, content)
         if key not in self._named:
@@ -90,7 +90,7 @@ class Builder:
         """One entry of the filter's matrices: a constant, or a tunable coefficient."""
         if is_symbolic(value):
             return self.coefficients[self.tunable[value]]
-        if not abs(value) <= self.precision.largest:
+        if abs(value) > self.precision.largest:
             raise BuildError(
                 f"The filter needs the number {value:g}, which {self.precision.name} precision "
                 "cannot hold.\nChoose units that bring the model's numbers closer to 1."

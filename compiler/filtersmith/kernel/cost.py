@@ -1,9 +1,9 @@
-"""Counts a kernel's arithmetic."""
+"""Counts a kernel's arithmetic and memory."""
 
 import math
 
-from filtersmith.kernel.expressions import CONDITIONS, Axis, Expr, Op, is_integer
-from filtersmith.kernel.statements import Assign, Block, If, Loop, Reduce, Section
+from filtersmith.kernel.expressions import CONDITIONS, Axis, Expr, Op, Role, Variable, is_integer
+from filtersmith.kernel.statements import Assign, Block, If, Kernel, Loop, Reduce, Section
 
 _FREE = CONDITIONS | {"neg", "abs", "max", "min", "select"}
 
@@ -50,3 +50,15 @@ def _in(expr: Expr) -> int:
         return 0
     own = len(expr.args) - 1 if expr.name == "+" else 1
     return (0 if expr.name in _FREE or is_integer(expr) else own) + sum(map(_in, expr.args))
+
+
+def memory(kernel: Kernel) -> tuple[int, int]:
+    """The bytes that one running filter needs, at most, and those of the tables that all share."""
+    real = 4 if kernel.precision.name == "single" else 8
+
+    def size(variables: list[Variable]) -> int:
+        return sum(math.prod(v.shape) * (4 if v.integer else real) for v in variables)
+
+    scratch = [variable for variable in kernel.variables(Role.WORK) if variable.shape]
+    state = size(kernel.variables(Role.STATE))
+    return state + -state % real + size(scratch), size(kernel.variables(Role.TABLE))

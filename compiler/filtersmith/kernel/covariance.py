@@ -33,15 +33,11 @@ class CovarianceSteps(Varying):
         )
 
     def restore(self) -> None:
-        """Puts P back where it began."""
         self.b.set(self.P[axis("i", self.n), axis("j", self.n)], ZERO)
         add_symmetric(self.b, "prior", self.P, self.start.narrow)
 
-    def is_away(self) -> Expr:
-        """Whether a variance is still above where it began."""
-        b, i = self.b, axis("i", self.n)
-        near = np.diag(self.covariance.initial) * (1 + b.precision.epsilon ** (2 / 3))
-        return b.any("away", (self.P[i, i] > b.lookup("settled_variance", near, i), i))
+    def _state_variance(self, i: Expr) -> Expr:
+        return self.P[i, i]
 
     def _reset(self) -> None:
         self.restore()
@@ -89,7 +85,7 @@ class CovarianceSteps(Varying):
                 start.update(sensor, k, s, v)
                 b.set(inverse, guarded)
         self._taken(sensor, v, k, inverse, narrow=False)
-        self._count(sensor, v, s, inverse, maybe_zero=sensor.exact or start.unknowns > 0)
+        self._count(sensor, v, s, inverse, maybe_zero=sensor.exact or start.unknown.count > 0)
 
     def _taken(self, sensor: Sensor, v: Ref, k: Variable, inverse: Ref, narrow: bool) -> None:
         """Lets a subclass record the gain: before the start has widened it, and after."""

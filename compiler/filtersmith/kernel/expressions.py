@@ -227,6 +227,8 @@ def call(name: str, *values: Value) -> Expr:
             return Const(top / bottom)
         case "/", (top_, bottom_) if top_ == ZERO or bottom_ == ONE:
             return top_
+        case "sqrt", (Const(value),) if value < 0:
+            return Const(math.nan)
         case "not", (Op("not", (inner,)),):
             return inner
         case "abs", (Op("neg", (inner,)),):

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from filtersmith.design.filter import Filter
 from filtersmith.errors import BuildError
+from filtersmith.kernel import factored
 from filtersmith.kernel import flow as flows
 from filtersmith.kernel.builder import Builder, pruned
 from filtersmith.kernel.covariance import CovarianceSteps
@@ -68,9 +69,8 @@ class Program:
         looped = Kernel(self._routines, results, self.b.precision)
         if may_unroll:
             with suppress(TooLarge):
-                kernel = simplify(unroll(looped, _MAX_UNROLLED_TERMS))
-                size = sum(isinstance(each, Assign) for each in walk(kernel.routines["step"]))
-                if size <= MAX_UNROLLED_STATEMENTS:
+                kernel = simplify(unroll(looped, _MAX_UNROLLED_TERMS, lambda step: _size(step) > 3))
+                if _size(kernel.routines["step"]) <= 1:
                     return kernel
         return store_tunable_tables(self.b, looped)
 
@@ -86,7 +86,9 @@ def schedule(filter: Filter, precision: str = "double", may_unroll: bool = True)
         misfit = Const(math.nan) if fixed.whitening is None else mean.misfit
         results = {"log_likelihood": -0.5 * misfit}
     else:
-        varying = CovarianceSteps(mean, filter.covariance, filter.gate)
+        fragile = precision == "single" and mean.x.shape[0] <= factored.MAX_STATES
+        form = factored.FactoredSteps if fragile else CovarianceSteps
+        varying = form(mean, filter.covariance, filter.gate)
         settles = fixed is not None and not filter.gate
         program.add_varying(varying, by_rows=not settles)
         if settles:
@@ -96,12 +98,17 @@ def schedule(filter: Filter, precision: str = "double", may_unroll: bool = True)
     return program.kernel(results, may_unroll)
 
 
+def _size(step: Block) -> float:
+    """Its statements, as a share of the most that are left unrolled."""
+    return sum(isinstance(each, Assign) for each in walk(step)) / MAX_UNROLLED_STATEMENTS
+
+
 def _report_gap(mean: Mean) -> None:
     with mean.b.when(find_gap(mean), rare=True):
         mean.b.emit(Return(Status.GAP))
 
 
-def _add_settling(program: Program, varying: CovarianceSteps) -> None:
+def _add_settling(program: Program, varying: Varying) -> None:
     """A step with the fixed gain, which wakes the covariance at a gap until it has settled."""
     b, mean = program.b, program.mean
     settled = Ref(b.state("settled", "whether the fixed gain applies", integer=True))

@@ -19,7 +19,7 @@ class Sensor:
     """The sensor at `index`. It reads Σ weight · x[column] over the axis `terms`.
 
     `noise` is its variance, and `floor` the least for its innovation, which can be 0 if it is
-    `exact`. A `single` sensor reads one state.
+    `exact`. A `noiseless` one may have its noise among the states. A `single` one reads one state.
     """
 
     index: Expr
@@ -29,6 +29,7 @@ class Sensor:
     noise: Expr
     floor: Expr
     exact: bool
+    noiseless: bool
     single: bool
 
 
@@ -52,4 +53,5 @@ def each_sensor(mean: Mean, covariance: Covariance, backwards: bool = False) -> 
             noise = b.lookup("R", covariance.sensor[first:stop], at)
             floor = b.lookup("least", covariance.floor[first:stop], at)
             exact = bool(covariance.exact[first:stop].any())
-            yield Sensor(index, *h, t, noise, floor, exact, single)
+            noiseless = not pattern(covariance.sensor[first:stop]).all()
+            yield Sensor(index, *h, t, noise, floor, exact, noiseless, single)

@@ -9,7 +9,6 @@ Then δ is carried back beside λ, with its covariance S, and C for its covarian
 One more entry of δ holds the part of the innovation that the columns so far do not explain.
 """
 
-import math
 from typing import Any
 
 from filtersmith.design.filter import Covariance
@@ -108,7 +107,7 @@ class Smoother(CovarianceSteps):
                 c = axis("c", start.count)
                 b.set(row["A"][c, j], start.A[c, j])
                 b.set(row["d"][c], start.d[c])
-                b.set(Ref(row["unknowns"]), start.left if start.unknowns else ZERO)
+                b.set(Ref(row["unknowns"]), start.unknown.left if start.unknown.count else ZERO)
 
     def _unfold(self) -> None:
         b, A, d, C, S = self.b, self._row["A"], self._row["d"], self._C, self._S
@@ -145,8 +144,7 @@ class Smoother(CovarianceSteps):
                 with b.when(self._open):
                     size = b.work("share", outputs)
                     b.sum(size[o], LA[o, e] * LA[o, e] * self._S[e, e], e)
-                    unknown = size[o] > b.lookup("undetermined", self.start.undetermined, o)
-                    b.set(variance[o], call("select", unknown, math.inf, variance[o]))
+                    self.start.unknown.mark_by(size, variance)
         b.set(mean.std[o], call("sqrt", call("max", variance[o], ZERO)))
 
     def _retrace_sensor(self, sensor: Sensor) -> None:

@@ -6,7 +6,6 @@ such columns without cancelling, and they are added to P once they are small eno
 start is a column so wide that its width no longer shows in the result.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,13 +18,9 @@ from filtersmith.kernel.mean import Mean
 from filtersmith.kernel.products import Product, sparse_rows
 from filtersmith.kernel.rounding import net, significant
 from filtersmith.kernel.sensors import Sensor
-from filtersmith.system.arrays import Array, blocks, tidy
+from filtersmith.kernel.unknown import Unknown, rounded, wide
+from filtersmith.system.arrays import blocks, tidy
 from filtersmith.system.covariance import factor
-
-
-def _rounded(variances: Array) -> Array:
-    """One digit is all that a threshold needs, and keeps the code the same on every machine."""
-    return np.array([float(f"{variance:.0e}") for variance in variances])
 
 
 class Start:
@@ -35,25 +30,17 @@ class Start:
         """`exact` says that a sensor may have no noise, so that zeros must stay exact."""
         self._mean, self._exact = mean, exact
         self.narrow = covariance.initial.copy()
-        self.count = self.unknowns = 0
+        self.count, self.unknown = 0, Unknown(mean.b, covariance.unknown, covariance.scales)
         # Told what each sensor does to each column, for whoever must undo it.
         self.record: Callable[..., None] = lambda *place, **values: None
         if (scales := covariance.scales) is None:
             return
-        b, n, epsilon = mean.b, len(self.narrow), mean.b.precision.epsilon
-        # Beside the noise, a variance of `wide` times it costs a third of the digits.
-        wide, boundless = epsilon ** (-1 / 3), epsilon ** (-5 / 4)
-        self._limit = _rounded(wide * scales.resolution)
-        self._unseen = _rounded(wide * scales.sensors)
-        self.undetermined = _rounded(wide * scales.outputs)
-
-        self.unknowns = covariance.unknown.shape[1]
-        columns = [covariance.unknown]
-        reach = (covariance.unknown**2 / scales.states[:, None]).max(axis=0)
-        weights = [_rounded(boundless / reach)]
+        b, n = mean.b, len(self.narrow)
+        self._limit = rounded(wide(b) * scales.resolution)
+        columns, weights = [covariance.unknown], [self.unknown.weights]
         for group in blocks(self.narrow):
             block = tidy(self.narrow[np.ix_(group, group)])
-            if (scales.excess[group] > wide).any():
+            if (scales.excess[group] > wide(b)).any():
                 if block.dtype != object:
                     within, d = factor(block)
                 elif len(group) == 1:
@@ -69,20 +56,29 @@ class Start:
         self.A = b.state("A", "the directions in which the start is wide", q, n, indexed=q > 1)
         self.d = b.state("d", "the variance in each of those", q, indexed=q > 1)
         self.active = Ref(b.state("starting", "whether A and d are in use", integer=True))
-        self.left = Ref(b.state("unknowns", "how many starting values are unknown", integer=True))
 
     def reset(self) -> None:
         b, A = self._mean.b, self.A
         b.set(self.active, 1)
-        if self.unknowns:
-            b.set(self.left, self.unknowns)
+        self.unknown.reset()
         rows, values = sparse_rows(self._columns)
         t = axis("t", self.count)
         b.set(self.d[t], b.lookup("start_variance", self._weights, t))
         with b.loop("col", self.count, kept=True) as c:
             b.set(A[c, axis("i", A.shape[1])], 0)
-            with b.loop("t", len(rows)) as t:
-                b.set(A[c, b.table("start_row", rows)[t, c]], b.table("start_weight", values)[t, c])
+            if len(rows) == 1:
+                row, weight = (
+                    b.lookup("start_row", rows[0], c),
+                    b.lookup("start_weight", values[0], c),
+                )
+                b.set(A[c, row], weight)
+            else:
+                with b.loop("t", len(rows)) as t:
+                    row, weight = (
+                        b.table("start_row", rows)[t, c],
+                        b.table("start_weight", values)[t, c],
+                    )
+                    b.set(A[c, row], weight)
 
     def whole_variance(self, sensor: Sensor, s: Expr) -> Ref:
         """The variance of an innovation, of which P and the noise make up `s`."""
@@ -115,11 +111,7 @@ class Start:
                     b.set(x[i], x[i] + pull * v * A[c, i])
                     b.set(d[c], d[c] * (s / wider))
                     b.set(s, wider)
-        if self.unknowns:
-            with b.when((self.left > 0) & (s > b.lookup("new", self._unseen, sensor.index))):
-                b.comment("A reading that fixes an unknown start has no likelihood.")
-                b.set(self.left, self.left - 1)
-                b.set(s, ZERO)
+        self.unknown.discount(sensor, s)
 
     def widen(self, variance: Variable) -> None:
         """Adds the start's share to the outputs' variances: infinity where they are unknown."""
@@ -128,10 +120,7 @@ class Start:
             share = b.work("share", *variance.shape)
             self._mean.L.apply(share.__getitem__, lambda _, column: A[c, column])
             b.set(variance[o], variance[o] + self.d[c] * share[o] * share[o])
-        if self.unknowns:
-            with b.when(self.left > 0):
-                unknown = variance[o] > b.lookup("undetermined", self.undetermined, o)
-                b.set(variance[o], call("select", unknown, math.inf, variance[o]))
+        self.unknown.mark(variance)
 
     def predict(self, F: Product | Dense, P: Variable) -> None:
         """Moves the columns on, and adds them to P once that is safe."""

@@ -162,12 +162,14 @@ class Kernel:
     """The routines of one filter, by name, and the `results` that can be read between them.
 
     `set_parameters`, if anything is tunable, and `reset` come before any other routine is called.
+    `vectors` are the variables that hold a value for each of several series.
     """
 
     routines: dict[str, Block]
     results: dict[str, Expr]
     precision: Precision
     unrolled: bool = False
+    vectors: frozenset[Variable] = frozenset()
 
     def __repr__(self) -> str:
         form = "unrolled" if self.unrolled else "looped"

@@ -70,7 +70,7 @@ def configure(b: Builder, filter: Filter) -> None:
         known[symbol] = shared[i]
     for i, expr in enumerate(entries):
         b.set(fresh[i], _translate(b, expr, known))
-    _require(b, ~b.any("bad", (~call("isfinite", fresh[t]), t)))
+    _require(b, ~b.any("invalid", (~call("isfinite", fresh[t]), t)))
     for matrix in filter.covariance.valid if filter.covariance else ():
         _require_covariance(b, matrix, fresh)
     b.set(b.coefficients[t], fresh[t])

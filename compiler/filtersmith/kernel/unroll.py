@@ -5,6 +5,8 @@ is found as a fixed point, so an entry that the recursion keeps at zero costs no
 """
 
 import itertools
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 
@@ -20,6 +22,7 @@ from filtersmith.kernel.expressions import (
     call,
     total,
 )
+from filtersmith.kernel.fusion import with_loops
 from filtersmith.kernel.statements import (
     Assign,
     Block,
@@ -36,13 +39,15 @@ from filtersmith.kernel.statements import (
 # What is known of a scalar: a constant, or another value that it is a copy of.
 Known = dict[Variable, Expr]
 
+_PASSES = 6  # Zeros that fill in one by one take a pass each; this many budgets pay for them all.
+
 
 class TooLarge(Exception):
     """Unrolling would take more than the budget."""
 
 
-def unroll(kernel: Kernel, budget: int) -> Kernel:
-    """The same kernel in scalars. Gives up after `budget` terms in one routine."""
+def unroll(kernel: Kernel, budget: int, too_long: Callable[[Block], bool]) -> Kernel:
+    """The same kernel in scalars. Gives up after `budget` terms, or on a step too long."""
     unroller = _Unroller(budget)
     routines, rest = {}, dict(kernel.routines)
     if "set_parameters" in rest:
@@ -50,6 +55,8 @@ def unroll(kernel: Kernel, budget: int) -> Kernel:
     routines["reset"], at_entry = unroller.routine(rest.pop("reset"), {})
     while True:
         done = {name: unroller.routine(body, at_entry) for name, body in rest.items()}
+        if too_long(done["step"][0]):  # Later passes know less, so they only add to it.
+            raise TooLarge
         agreed = reduce(_agreed, (at_exit for _, at_exit in done.values()), at_entry)
         if agreed == at_entry:
             break
@@ -73,6 +80,8 @@ class _Unroller:
         self._budget = self._left = budget
         self._scalars: dict[tuple[Variable, tuple[int, ...]], Ref] = {}
         self._exits: list[Known] = []
+        self._copies: dict[Variable, set[Variable]] = defaultdict(set)  # Whatever ever was one.
+        self._spent = 0
 
     def routine(self, block: Block, known: Known) -> tuple[Block, Known]:
         self._left, self._exits, known = self._budget, [], dict(known)
@@ -126,10 +135,8 @@ class _Unroller:
     def _block(self, block: Block, at: dict[Axis, Expr], known: Known) -> Block:
         """Unrolls `block`, and brings `known` up to its end."""
         result: list[Statement] = []
-        for statement in block:
+        for statement in with_loops(block):
             match statement:
-                case Assign() | Reduce() if statement.over and statement.target.variable.rolled:
-                    result += self._block(_as_loops(statement), at, known)
                 case Assign() | Reduce():
                     for point in itertools.product(*(axis.values for axis in statement.over)):
                         bound = dict(zip(statement.over, map(Const, point), strict=True))
@@ -178,12 +185,15 @@ class _Unroller:
         if value == target:
             return ()
         scalar = target.variable
-        for other, copied in list(known.items()):
-            if other is scalar or (isinstance(copied, Ref) and copied.variable is scalar):
+        known.pop(scalar, None)
+        for other in self._copies[scalar]:
+            if isinstance(copied := known.get(other), Ref) and copied.variable is scalar:
                 del known[other]
         is_copy = isinstance(value, Ref) and scalar.role is Role.WORK
         if not target.index and (is_copy or isinstance(value, Const)):
             known[scalar] = value
+            if isinstance(value, Ref):
+                self._copies[value.variable].add(scalar)
         return (Assign(target, value),)
 
     def _branch(self, branch: If, at: dict[Axis, Expr], known: Known) -> Block:
@@ -208,18 +218,9 @@ class _Unroller:
 
     def _spend(self, terms: int) -> None:
         self._left -= terms
-        if self._left < 0:
+        self._spent += terms
+        if self._left < 0 or self._spent > _PASSES * self._budget:
             raise TooLarge
-
-
-def _as_loops(statement: Assign | Reduce) -> Block:
-    body: Block = (Assign(statement.target, statement.value),)
-    if isinstance(statement, Reduce):
-        more = Assign(statement.target, call(statement.combine, statement.target, statement.term))
-        body += (Loop(statement.along, (more,), kept=True),)
-    for axis in reversed(statement.over):
-        body = (Loop(axis, body, kept=True),)
-    return body
 
 
 def _cell(element: Ref) -> tuple[int, ...]:

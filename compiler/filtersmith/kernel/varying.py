@@ -3,6 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from filtersmith.design.filter import Covariance
 from filtersmith.kernel.builder import axis
 from filtersmith.kernel.expressions import ONE, Const, Expr, Ref, Variable, call
@@ -46,17 +48,19 @@ class Varying(ABC):
         flow.hold()
         self._correct_and_report()
 
+    def is_away(self) -> Expr:
+        """Whether a variance is still above where it began."""
+        b, i = self.b, axis("i", self.n)
+        near = np.diag(self.covariance.initial) * (1 + b.precision.epsilon ** (2 / 3))
+        return b.any("away", (self._state_variance(i) > b.lookup("settled_variance", near, i), i))
+
     def _correct_and_report(self) -> None:
         b, mean = self.b, self.mean
         with b.section("update", "Corrects the state with each sensor that has a reading."):
             reading = mean.readings()
             for sensor in each_sensor(mean, self.covariance):
                 self._before(sensor)
-                v = Ref(b.work("v"))
-                b.sum(
-                    v, -sensor.weight * mean.x[sensor.column], sensor.terms, reading[sensor.index]
-                )
-                b.set(mean.miss[sensor.index], v)
+                v = self._innovation(sensor, reading)
                 with b.when(~call("isnan", mean.y[sensor.index])):
                     self._update(sensor, v)
             self._updated()
@@ -66,6 +70,12 @@ class Varying(ABC):
                 variance, o = b.work("variance", *mean.std.shape), axis("o", *mean.std.shape)
                 self._variances(variance)
                 b.set(mean.std[o], call("sqrt", variance[o]))
+
+    def _innovation(self, sensor: Sensor, reading: Variable) -> Ref:
+        b, x, v = self.b, self.mean.x, Ref(self.b.work("v"))
+        b.sum(v, -sensor.weight * x[sensor.column], sensor.terms, reading[sensor.index])
+        b.set(self.mean.miss[sensor.index], v)
+        return v
 
     def _passes(self, sensor: Sensor, v: Expr, variance: Expr) -> Expr:
         """Whether the gate lets an innovation through. It counts those that it stops."""
@@ -95,6 +105,13 @@ class Varying(ABC):
 
     def _before(self, sensor: Sensor) -> None:  # noqa: B027
         """What comes before each sensor, whether it has a reading or not."""
+
+    @abstractmethod
+    def restore(self) -> None:
+        """Puts the covariance back where it began."""
+
+    @abstractmethod
+    def _state_variance(self, i: Expr) -> Expr: ...
 
     @abstractmethod
     def _reset(self) -> None: ...

@@ -13,8 +13,9 @@ from filtersmith.kernel.host import host_kernels
 from filtersmith.kernel.statements import Kernel
 from filtersmith.system.point import Point
 from filtersmith.targets import c, python
-from filtersmith.targets.manifest import describe
+from filtersmith.targets.manifest import describe, jsonable
 from filtersmith.targets.seal import seal
+from filtersmith.targets.vectors import make_vectors
 
 MANIFEST = "manifest.json"
 MAX_CONSTANTS = 5_000_000
@@ -22,13 +23,20 @@ MAX_CONSTANTS = 5_000_000
 
 @dataclass(frozen=True)
 class Bundle:
-    """The texts of a built folder, by file name. The manifest comes last."""
+    """A built folder: its manifest, and the texts of its `code` and its `examples`, by file name."""
 
     manifest: dict[str, Any]
-    files: dict[str, str]
+    code: dict[str, str]
+    examples: dict[str, str]
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The manifest comes last."""
+        texts = {name: seal(text) for name, text in (self.code | self.examples).items()}
+        return texts | {MANIFEST: json.dumps(jsonable(self.manifest), indent=2) + "\n"}
 
 
-def emit(filter: Filter, kernel: Kernel, spec: str | None = None) -> Bundle:
+def emit(filter: Filter, kernel: Kernel, spec: str | None = None, examples: bool = True) -> Bundle:
     """`spec` is the name of the file that the model came from, for the banner."""
     constants = sum(t.values.size for t in kernel.variables(Role.TABLE) if t.values is not None)
     if constants > MAX_CONSTANTS:
@@ -38,13 +46,15 @@ def emit(filter: Filter, kernel: Kernel, spec: str | None = None) -> Bundle:
         )
     hosts = host_kernels(filter, kernel)
     manifest = describe(filter, kernel, hosts, spec)
-    code = c.emit(kernel, manifest)
-    code[manifest["files"]["python"]] = python.emit(kernel, manifest, _signals(filter))
+    module = python.emit(kernel, manifest, _signals(filter))
+    code = c.emit(kernel, manifest) | {manifest["files"]["python"]: module}
     code |= {f"host/{name}.c": c.emit_host(name, each, manifest) for name, each in hosts.items()}
     if "smoother" in hosts:  # The others only make the C faster.
         code["host/smoother.py"] = python.emit(hosts["smoother"], manifest)
-    files = {name: seal(text) for name, text in code.items()}
-    return Bundle(manifest, files | {MANIFEST: json.dumps(manifest, indent=2) + "\n"})
+    if not examples:
+        return Bundle(manifest, code, {})
+    vectors = make_vectors(filter, kernel, module)
+    return Bundle(manifest, code, c.emit_examples(kernel, manifest, vectors))
 
 
 def _signals(filter: Filter) -> list[sympy.Expr | None]:

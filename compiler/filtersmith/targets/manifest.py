@@ -8,7 +8,7 @@ import numpy as np
 
 from filtersmith import __version__
 from filtersmith.design.filter import Filter
-from filtersmith.kernel.cost import operations
+from filtersmith.kernel.cost import memory, operations
 from filtersmith.kernel.statements import Kernel
 from filtersmith.targets.names import stem
 
@@ -55,6 +55,8 @@ def describe(
             "form": "unrolled" if kernel.unrolled else "looped",
             "operations": operations(step),
             "worst_operations": operations(step, worst=True),
+            "ram_bytes": memory(kernel)[0],
+            "table_bytes": memory(kernel)[1],
         },
         "host": list(hosts),
         "certificate": jsonable(

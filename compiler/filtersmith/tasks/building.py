@@ -1,30 +1,29 @@
 """Takes a spec through the stages, to a designed filter, a folder of code or a running filter."""
 
-import json
 import numbers
 import os
-import tempfile
+import warnings
 from collections.abc import Mapping
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 import filtersmith_runtime as rt
-from filtersmith.data.atomic import replacing
 from filtersmith.design.base import Design
 from filtersmith.design.choice import choose
 from filtersmith.design.filter import Filter
-from filtersmith.errors import BuildError
+from filtersmith.design.realisation import well_conditioned
+from filtersmith.errors import BuildError, FiltersmithWarning
 from filtersmith.kernel.schedule import schedule
 from filtersmith.lowering.lower import lower as lower_model
 from filtersmith.plots.charts import draw
 from filtersmith.plots.figures import save
 from filtersmith.progress import Progress, silent
 from filtersmith.system.system import System
-from filtersmith.targets.bundle import MANIFEST, Bundle, emit
-from filtersmith.targets.seal import is_sealed
-from filtersmith.tasks.specs import Source, load_spec
+from filtersmith.targets.bundle import Bundle, emit
+from filtersmith.tasks.drift import measure_drift
+from filtersmith.tasks.folders import load_bundle, write_bundle
+from filtersmith.tasks.specs import Source, Spec, load_spec
 
 Precision = Literal["double", "single"]
 Backend = Literal["auto", "c", "python"]
@@ -73,6 +72,7 @@ def build(
 ) -> dict[str, Any]:
     """Writes NAME.py, NAME.c, NAME.h and manifest.json into a folder. Returns the manifest.
 
+    With them come an example, a self-test, a CMake file, and under host/ the runtime's own code.
     It replaces only files that an earlier build wrote, and that nobody has edited since.
     A reading more than `gate` deviations from its prediction is left out, and counted.
     `fixed_step` leaves out the code for uneven steps. `plot` names a picture of the certificate.
@@ -80,11 +80,14 @@ def build(
     spec = load_spec(spec)
     filter = design_filter(spec, design=design, parameters=parameters, progress=progress)
     filter = replace(_gated(filter, gate), rates=None if fixed_step else filter.rates)
+    if plot is not None and not filter.charts:
+        raise BuildError(f"{filter.design} has no certificate to draw. Leave the plot out.")
     progress("Generating the code", None)
-    bundle = emit(filter, schedule(filter, precision), spec.path.name if spec.path else None)
+    bundle = _bundle(filter, precision, spec, examples=True)
+    if precision == "single":
+        progress("Measuring the drift", None)
+        bundle = _with_drift(bundle, filter, spec, parameters)
     if plot is not None:
-        if not filter.charts:
-            raise BuildError(f"{filter.design} has no certificate to draw. Leave the plot out.")
         save(draw(filter.charts), Path(plot))
     write_bundle(bundle, Path(output))
     return bundle.manifest
@@ -101,18 +104,30 @@ def compile(
     progress: Progress = silent,
 ) -> rt.Filter:
     """Builds a filter and loads it, keeping no folder."""
-    with tempfile.TemporaryDirectory() as folder:
-        build(
-            spec,
-            folder,
-            design=design,
-            parameters=parameters,
-            precision=precision,
-            gate=gate,
-            progress=progress,
-        )
-        progress("Compiling", None)
-        return rt.load(folder, backend)
+    spec = load_spec(spec)
+    filter = design_filter(spec, design=design, parameters=parameters, progress=progress)
+    progress("Compiling", None)
+    return load_bundle(_bundle(_gated(filter, gate), precision, spec), backend)
+
+
+def _bundle(filter: Filter, precision: str, spec: Spec, examples: bool = False) -> Bundle:
+    filter = well_conditioned(filter) if precision == "single" else filter
+    return emit(
+        filter, schedule(filter, precision), spec.path.name if spec.path else None, examples
+    )
+
+
+def _with_drift(
+    bundle: Bundle, filter: Filter, spec: Spec, parameters: Mapping[str, Any] | None
+) -> Bundle:
+    try:
+        pair = [load_bundle(each, "c") for each in (bundle, _bundle(filter, "double", spec))]
+    except rt.FilterError as error:
+        message = f"The drift of single precision was not measured. {error}"
+        warnings.warn(message, FiltersmithWarning, stacklevel=3)
+        return bundle
+    drift = measure_drift(pair[0], pair[1], spec, parameters)
+    return replace(bundle, manifest=bundle.manifest | {"drift": drift})
 
 
 def _gated(filter: Filter, gate: float | None) -> Filter:
@@ -126,30 +141,3 @@ def _gated(filter: Filter, gate: float | None) -> Filter:
             "Use a Kalman design, or mark the outliers as missing before they reach the filter."
         )
     return replace(filter, gate=float(gate))
-
-
-def write_bundle(bundle: Bundle, folder: Path) -> None:
-    if os.path.lexists(folder) and not folder.is_dir():
-        raise BuildError(f"{folder} is a file. Name a folder to build into.")
-    for name in bundle.files:
-        if os.path.lexists(folder / name) and not _is_ours(folder / name):
-            raise BuildError(
-                f"{folder / name} exists, and is not as a build left it, so nothing was written.\n"
-                "Build into another folder, or move that file away."
-            )
-    # Every file is written before any is put in place, and the manifest is put in place last.
-    with ExitStack() as drafts:
-        for name, text in reversed(bundle.files.items()):
-            file = drafts.enter_context(replacing(folder / name))
-            file.write(text)
-            file.flush()
-
-
-def _is_ours(path: Path) -> bool:
-    try:
-        text = path.read_text("utf-8")
-        if path.name == MANIFEST:
-            return bool(json.loads(text)["generator"] == "filtersmith")
-    except (OSError, ValueError, LookupError, TypeError):
-        return False
-    return is_sealed(text)

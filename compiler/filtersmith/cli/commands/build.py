@@ -45,7 +45,12 @@ def build(spec: str, output: Path, as_json: bool, **settings: Any) -> None:
     lines = [
         f"Wrote {listing([*manifest['files'].values(), 'manifest.json'])} in {output}.",
         f"{manifest['design']}: {', '.join(sizes)}; {kernel['form']}, "
-        f"{kernel['operations']:,} operations a row.",
+        f"{kernel['operations']:,} operations a row, {kernel['ram_bytes']:,} bytes of RAM.",
         *manifest["summary"],
     ]
+    if drift := manifest.get("drift"):
+        lines.append(
+            f"Single precision drifts by {drift['deviations']:g} standard deviations at most, "
+            f"in {drift['output']}, over {drift['rows']:,} simulated rows."
+        )
     finish(as_json, manifest, lines, manifest["notes"])

@@ -1,9 +1,11 @@
 """C99: a header and a source file for the firmware, and one file for each kernel of the host."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from filtersmith.kernel.expressions import Variable
 from filtersmith.kernel.statements import Kernel, Status
+from filtersmith.targets.c.lanes import LanePrinter
 from filtersmith.targets.c.printer import CPrinter
 from filtersmith.targets.manifest import tunable
 from filtersmith.targets.names import identifiers
@@ -20,7 +22,20 @@ def emit(kernel: Kernel, manifest: Mapping[str, Any]) -> dict[str, str]:
 
 
 def emit_host(name: str, kernel: Kernel, manifest: Mapping[str, Any]) -> str:
-    return render("c/host.c.jinja", **_context(CPrinter(kernel, name), name, manifest))
+    c = (LanePrinter if kernel.vectors else CPrinter)(kernel, name)
+    return render("c/host.c.jinja", **_context(c, name, manifest))
+
+
+def emit_examples(
+    kernel: Kernel, manifest: Mapping[str, Any], vectors: Sequence[Variable]
+) -> dict[str, str]:
+    """What helps to put the filter into firmware, by file name."""
+    context = _context(CPrinter(kernel, manifest["prefix"]), manifest["prefix"], manifest)
+    return {
+        "CMakeLists.txt": render("c/CMakeLists.txt.jinja", **context),
+        "example/example.c": render("c/example.c.jinja", **context),
+        "example/self_test.c": render("c/self_test.c.jinja", **context, vectors=vectors),
+    }
 
 
 def _context(c: CPrinter, prefix: str, manifest: Mapping[str, Any]) -> dict[str, Any]:

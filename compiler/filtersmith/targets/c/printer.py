@@ -65,7 +65,7 @@ class CPrinter(Printer):
         if isinstance(value, int):
             return str(value)
         if not math.isfinite(value):
-            return "NAN" if math.isnan(value) else "INFINITY"
+            return "(double)" * (not self._suffix) + ("NAN" if math.isnan(value) else "INFINITY")
         return f"{np.float32(value)!s}f" if self._suffix else repr(value)
 
     def literal(self, value: float) -> str:
@@ -99,7 +99,7 @@ class CPrinter(Printer):
     def declaration(self, variable: Variable, prefixed: bool = False) -> str:
         name = f"{self._prefix}_{variable.name}" if prefixed else variable.name
         sizes = "".join(f"[{size}]" for size in variable.shape)
-        return f"{'int' if variable.integer else self.real} {name}{sizes}"
+        return f"{self.type_of(Ref(variable))} {name}{sizes}"
 
     def fields(self) -> Iterator[tuple[str, list[tuple[str, str]]]]:
         """For each array of the state: what it is, and its lines with the label of each."""
@@ -112,7 +112,7 @@ class CPrinter(Printer):
                 yield doc, [(f"{INDENT}{self.declaration(v)};", v.labels[0]) for v in members]
                 continue
             lines = []
-            for _, row in groupby(members, _row_name):
+            for _, row in groupby(members, lambda v: (_row_name(v), self.type_of(Ref(v)))):
                 first, *rest = row
                 lines += wrapped(
                     ", ".join([self.declaration(first), *(v.name for v in rest)]) + ";", 1
@@ -130,6 +130,10 @@ class CPrinter(Printer):
 
     def type_of(self, value: Expr) -> str:
         return "int" if is_integer(value) else self.real
+
+    def element(self, argument: str) -> str:
+        """The type of the numbers in an argument."""
+        return self.real
 
     def new_sections(self, block: Block) -> Iterator[Section]:
         """Names the block's sections that have no function yet, each after those that it calls."""
@@ -158,7 +162,7 @@ class CPrinter(Printer):
         return "\n".join([*lines, *self._block(block, 1, frozenset())]).strip("\n")
 
     def _head(self, head: str, names: Sequence[str], reads_only: bool = False) -> str:
-        declared = {name: f"{kind}{self.real} {name}[]" for name, kind in _ARRAYS.items()}
+        declared = {name: f"{kind}{self.element(name)} {name}[]" for name, kind in _ARRAYS.items()}
         declared |= {"elapsed": f"{self.real} elapsed", "row": f"{self._prefix}_record *row"}
         own = f"{'const ' * reads_only}{self._prefix}_filter *f"
         listed = ", ".join([own, *(declared[name] for name in names)])
@@ -181,9 +185,10 @@ class CPrinter(Printer):
                 writes = sum(scalar in written(each) for each in walk(block[position:]))
                 if isinstance(statement, Assign | Reduce) and statement.target == Ref(scalar):
                     fixed = writes == 1 and isinstance(statement, Assign)
-                    kind = "const " * fixed + ("int " if scalar.integer else f"{self.real} ")
+                    kind = "const " * fixed + f"{self.type_of(Ref(scalar))} "
                 else:
-                    lines.append(f"{INDENT * depth}{self.declaration(scalar)} = 0;")
+                    zero = "{0}" if scalar in self.kernel.vectors else "0"
+                    lines.append(f"{INDENT * depth}{self.declaration(scalar)} = {zero};")
             if isinstance(statement, Comment) and lines:
                 lines.append("")
             lines += self._statement(statement, depth, declared, kind)

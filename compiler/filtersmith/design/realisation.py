@@ -1,0 +1,66 @@
+"""Gives a fixed-gain filter coordinates that survive single precision.
+
+Where states move almost together, as in a companion form, the filter works on their small
+differences, and rounding swamps those. In the coordinates chosen here the states are uncorrelated.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from filtersmith.design.filter import Affine, Filter
+from filtersmith.design.riccati import lyapunov
+from filtersmith.system.arrays import Array, sandwich
+
+_MAX_STATES = 64  # The new coordinates are dense.
+_MAX_CONDITION = 1e4  # Of the states' correlation matrix. It costs two of seven digits.
+
+
+def well_conditioned(filter: Filter) -> Filter:
+    """The same filter from its data to its outputs; itself if its states are far enough apart."""
+    r, fixed = filter.recursion, filter.fixed
+    if fixed is None or len(r.initial) > _MAX_STATES:
+        return filter
+    F, K = r.dynamics.state, fixed.gain
+    push = K if fixed.whitening is None else K @ np.linalg.pinv(fixed.whitening)
+    with np.errstate(all="ignore"):
+        spreads = (lyapunov(A, push @ push.T) for A in (F, F - K @ r.sensors.state @ F))
+        X = next((each for each in spreads if each is not None), None)
+    if X is None:
+        return filter
+    size = np.sqrt(np.where(np.diag(X) > 0, np.diag(X), 1))
+    correlation = X / np.outer(size, size)
+    np.fill_diagonal(correlation, 1)
+    values, vectors = np.linalg.eigh(correlation)
+    if values[-1] < _MAX_CONDITION * values[0]:
+        return filter
+    roots = np.sqrt(np.maximum(values, 1e-13))
+    back, to = size[:, None] * vectors * roots, (vectors / roots).T / size
+
+    def reading(rows: Affine) -> Affine:
+        return replace(rows, state=rows.state @ back)
+
+    def moved(matrix: Array) -> Array:
+        return sandwich(to, matrix)
+
+    d, names = r.dynamics, tuple(f"mode {i}" for i in range(len(F)))
+    recursion = replace(
+        r,
+        dynamics=Affine(names, to @ F @ back, to @ d.input, to @ d.offset),
+        sensors=reading(r.sensors),
+        outputs=reading(r.outputs),
+        lead=to @ r.lead,
+        initial=to @ r.initial,
+        start=to @ r.start,
+    )
+    c = filter.covariance
+    return replace(
+        filter,
+        recursion=recursion,
+        fixed=replace(fixed, gain=to @ K),
+        covariance=c and replace(c, process=moved(c.process), initial=moved(c.initial)),
+        notes=(
+            *filter.notes,
+            "For single precision, the code's states are uncorrelated mixtures of the model's.",
+        ),
+    )
