@@ -55,8 +55,14 @@ def without_long_delays(system: System) -> System:
     delays = [echo.steps for echo in system.echoes if echo.input in sources(system)]
     if system.unknown or sum(delays) <= MAX_STACKED:
         return system
-    echoes = (e if e.input is None else replace(e, steps=sympy.S.Zero) for e in system.echoes)
-    return replace(system, echoes=tuple(echoes))
+    p, looks = len(system.inputs), [echo for echo in system.echoes if echo.input is None]
+    targets = [*range(p), *(p + looks.index(e) if e in looks else e.input for e in system.echoes)]
+    fold = Sparse(len(targets), p + len(looks), dict.fromkeys(enumerate(targets), 1))
+    dynamics, sensors, outputs = (
+        replace(rows, input=rows.input * fold)
+        for rows in (system.dynamics, system.sensors, system.outputs)
+    )
+    return replace(system, dynamics=dynamics, sensors=sensors, outputs=outputs, echoes=tuple(looks))
 
 
 def path_of(system: System, chosen: Sequence[int]) -> Path:
