@@ -1,10 +1,13 @@
+import tempfile
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
 import sympy
 import unknown_inputs as examples
-from building import every_form
+from building import build, every_form
 from unknown_inputs import driven, random_integers, rooms
 
 import filtersmith as fs
@@ -14,7 +17,10 @@ Reconstruction = fs.InputReconstruction
 
 
 def compiled(model, delay=None, backend="python"):
-    return fs.compile(model, design=Reconstruction(delay), backend=backend)
+    """A filter with a delay of its own is built with loops, which is quicker for long lines."""
+    with tempfile.TemporaryDirectory() as folder:
+        build(model, Path(folder), Reconstruction(delay), looped=delay is not None)
+        return rt.load(folder, backend)
 
 
 def errors(filter, record):
