@@ -6,7 +6,6 @@ import warnings
 from pathlib import Path
 
 import cortex
-
 import filtersmith as fs
 from filtersmith.tasks.specs import shipped_specs
 

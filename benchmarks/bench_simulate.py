@@ -2,9 +2,8 @@
 
 from functools import partial
 
-from timing import seconds, show
-
 import filtersmith as fs
+from timing import seconds, show
 
 for kind in ("discrete", "continuous"):
     model = fs.Model("chain", dt=1)

@@ -1,0 +1,155 @@
+"""The generated filters beside other libraries, in float64 on one core."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from functools import partial
+
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+import numpy as np
+import scipy.linalg
+
+import filtersmith as fs
+from peers import Case, by_hand, libraries
+from timing import best_times, show
+
+random = np.random.default_rng(0)
+
+
+def compiled(c, **options):
+    model = fs.from_matrices(A=c.A, C=c.C, Q=c.Q, R=c.R, dt=1, variance=c.P)
+    return fs.compile(model, **{"backend": "c"} | options)
+
+
+def whole(c, **options):
+    filter = compiled(c, **options)
+
+    def run():
+        result = filter.run(c.y)
+        return result.estimates, result.std
+
+    return run
+
+
+def by_steps(c, filter):
+    def run():
+        filter.reset()
+        for y in c.y:
+            estimate = filter.step(y)
+        return estimate, getattr(filter, "std", None) or [estimate[f"x_{i}_std"] for i in range(6)]
+
+    return run
+
+
+def compare(title, c, ours, peers):
+    """`peers` maps a name to a peer and a target. No time counts until all answers agree."""
+    contenders = {name: peer(c) for name, (peer, _) in peers.items()}
+    expected = ours()
+    for name, run in contenders.items():
+        np.testing.assert_allclose(run(), expected, atol=2e-6, err_msg=name)
+    times = best_times({"ours": ours} | contenders, rounds=5)
+    print(f"{title}: {times['ours'] / c.y[..., 0].size * 1e9:,.0f} ns a row")
+    for name, (_, target) in peers.items():
+        show(name, f"{times[name] / times['ours']:,.1f}×", target)
+
+
+def rooms(*shape):
+    A = 0.7 * np.eye(6) + 0.1 * (np.eye(6, k=1) + np.eye(6, k=-1))
+    A[0, 0] = A[5, 5] = 0.8
+    y = random.normal(size=(*shape, 2))
+    return Case(A, np.eye(6)[[1, 4]], 0.01 * np.eye(6), 0.1 * np.eye(2), np.eye(6), y)
+
+
+def line(rows):
+    """100 cells of a lossy line, by the leapfrog scheme, with noise at its source."""
+    I, D = np.eye(100), 0.5 * (np.eye(100) - np.eye(100, k=-1))
+    A = np.block([[0.998 * I, -D], [0.998 * D.T, 0.998 * I - D.T @ D]])
+    Q = np.zeros((200, 200))
+    Q[0, 0] = 1e-2
+    return Case(A, np.eye(1, 200), Q, np.eye(1) / 10, 0 * Q, random.normal(size=(rows, 1)))
+
+
+def small():
+    c = rooms(100_000)
+    peers = {
+        "statsmodels, univariate": (libraries.by_statsmodels, "20×"),
+        "a dense numba loop": (by_hand.by_numba, "3×"),
+        "CasADi's generated C": (by_hand.by_casadi, ""),
+        "kalman-py, on JAX": (libraries.by_kalman_py, ""),
+        "dynamax": (libraries.by_dynamax, ""),
+    }
+    compare("Six rooms, time-varying", c, whole(c), peers)
+    c = replace(c, P=scipy.linalg.solve_discrete_are(c.A.T, c.C.T, c.Q, c.R))
+    shortcut = partial(libraries.by_statsmodels, shortcut=True)
+    peers = {
+        "statsmodels with its shortcut, univariate": (shortcut, "50×"),
+        "statsmodels with its shortcut, conventional": (partial(shortcut, univariate=False), "50×"),
+        "a numba loop": (by_hand.by_numba_steady, "1.5×"),
+    }
+    compare("Six rooms, steady", c, whole(c, design=fs.Kalman(steady=True)), peers)
+
+
+def large():
+    c = replace(line(500), P=np.eye(200))
+    peers = {
+        "dynamax": (libraries.by_dynamax, "20×"),
+        "scipy.sparse": (by_hand.by_scipy_sparse, "4×"),
+    }
+    compare("200-state line, full covariance", c, whole(c), peers)
+    c = line(1000)
+    compare(
+        "200-state line, start of low rank",
+        c,
+        whole(c),
+        {"dynamax": (libraries.by_dynamax, "500×")},
+    )
+
+
+def many():
+    c = rooms(1000, 1000)
+    peers = {
+        "dynamax, vmap": (libraries.by_dynamax, "8×"),
+        "simdkalman": (libraries.by_simdkalman, ""),
+    }
+    compare("1,000 series of 1,000 rows", c, whole(c), peers)
+    c.y[random.random((1000, 1000)) < 0.05] = np.nan  # simdkalman can miss only whole rows.
+    peers["dynamax, vmap"] = libraries.by_dynamax, "25×"
+    compare("The same, 5 % missing", c, whole(c), peers)
+
+
+def steps():
+    c = rooms(10_000)
+    compare(
+        "One step() from Python",
+        c,
+        by_steps(c, compiled(c)),
+        {"filterpy": (libraries.by_filterpy, "30×")},
+    )
+    alone = compiled(c, backend="python")._code.module.Filter()
+    compare(
+        "The generated Python alone",
+        c,
+        by_steps(c, alone),
+        {"filterpy": (libraries.by_filterpy, "4×")},
+    )
+
+
+def imports():
+    names = "filtersmith_runtime", "numpy"
+    calls = {
+        n: partial(subprocess.run, [sys.executable, "-c", f"import {n}"], check=True) for n in names
+    }
+    times = best_times(calls, rounds=15)
+    show(
+        "importing the runtime, over importing numpy",
+        f"{times[names[0]] / times['numpy']:.2f}×",
+        "1.3× at most",
+    )
+
+
+for part in (small, large, many, steps, imports):
+    if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+        part()
