@@ -124,7 +124,8 @@ class Filter:
     def smooth(self, y: Any, u: Any = None, *, time: Any = None, out: Any = None) -> Result:
         """As `run`, but each estimate uses the whole record. It works in double precision.
 
-        Beyond the arrays, which may be memory-mapped, it needs memory for the root of the rows.
+        Beyond the arrays, which may be memory-mapped, its memory grows as the root of the rows,
+        and by a few numbers a row with `time`.
         """
         if not self.can_smooth:
             raise FilterError(
@@ -133,8 +134,8 @@ class Filter:
             )
         rows = self._prepare(y, u, time, out, np.dtype(float), False)
         if self.timed and rows.elapsed is None:
-            steps = np.full(rows.y.shape[-2], float(self.manifest["dt"]))
-            rows = rows._replace(elapsed=np.broadcast_to(steps, rows.y.shape[:-1]))
+            steps = np.broadcast_to(float(self.manifest["dt"]), rows.y.shape[:-1])
+            rows = rows._replace(elapsed=steps)
         likelihood, rejected = np.empty(rows.y.shape[:-2]), 0
         for series in np.ndindex(likelihood.shape):
             engines = (self._tuned(self._code.smoother) for _ in range(2))

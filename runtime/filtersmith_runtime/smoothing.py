@@ -15,7 +15,8 @@ def smooth(forward: Engine, backward: Engine, rows: Rows) -> tuple[Outcome, floa
 
     def stretch(first: int) -> Rows:
         part = rows.part(slice(first, first + length))
-        return part._replace(extra=records[: len(part.y)])
+        elapsed = None if part.elapsed is None else part.elapsed.copy()  # It may be one repeated.
+        return part._replace(elapsed=elapsed, extra=records[: len(part.y)])
 
     checkpoints = {}
     for first in range(0, total, length):

@@ -17,6 +17,11 @@ DESIGNS = {
     "time-varying": ("tracker", None),
     "timed": ("heater", None),
     "steady": ("heater", fs.Kalman(steady=True)),
+    "compensated": ("soil_line", None),
+    "reconstruction": ("rooms", None),
+    "robust": ("stub_line", fs.RobustH2(refine=False)),
+    "sampled": ("sampled_resonance", None),
+    "minimax": ("minimax_delay", None),
 }
 
 
