@@ -17,7 +17,7 @@ STAGES = [
         "kernel",
         "targets",
     ),
-    *("data", "plots", "tasks", "cli"),
+    *("data", "plots", "report", "fitting", "tasks", "cli"),
 ]
 
 

@@ -2,7 +2,8 @@
 
     {"format": 1, "parameters": {"q": {"value": 1469.1, "std": 1280.4}, "r": 15099}}
 
-Only the values are read back. Whatever else the file holds is there for people.
+The values are read back, with those under "fixed", which the fit held. Whatever else the file
+holds is there for people.
 """
 
 import json
@@ -36,7 +37,14 @@ def read_parameters(path: str | os.PathLike[str]) -> dict[str, float]:
         )
     if type(version) is not int or version < 1 or not isinstance(document.get("parameters"), dict):
         raise DataError(f"{path} is not a parameter file.\n{_FORM}")
-    return {name: _value(path, name, entry) for name, entry in document["parameters"].items()}
+    entries = document["parameters"]
+    if isinstance(fixed := document.get("fixed"), dict):
+        entries = fixed | entries
+    return {
+        name: _value(path, name, entry)
+        for name, entry in entries.items()
+        if not (isinstance(entry, dict) and entry.get("of_design"))
+    }
 
 
 def write_parameters(path: str | os.PathLike[str], document: Mapping[str, Any]) -> None:

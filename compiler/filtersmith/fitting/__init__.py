@@ -1,0 +1,1 @@
+"""Maximum likelihood: the filter for each trial, the search, and the standard errors."""

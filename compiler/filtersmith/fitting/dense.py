@@ -1,0 +1,69 @@
+"""The likelihood of a large filter whose entries all change from trial to trial.
+
+A sampled continuous grid has dense matrices. Code with a parameter for each entry would take
+minutes to compile, and would then multiply them more slowly than BLAS does.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from filtersmith.design.filter import Affine, Filter
+from filtersmith.system.arrays import Array
+
+_SETTLED = 1e-13
+_SEEN = 1e-14  # The share of a sensor's variance at which an unknown start shows in it.
+
+
+def dense_innovations(filter: Filter, y: Array, u: Array | None) -> tuple[Array, Array]:
+    """The standardised innovations and their variances, with NaN where a reading has none.
+
+    As in the generated code, sensors are taken in turn, and a reading that fixes an unknown start
+    has none. The covariance is left alone for as long as it has settled.
+    """
+    r, c = filter.recursion, filter.covariance
+    assert c and c.scales
+    u = np.empty((len(y), 0)) if u is None else u
+    rows = np.arange(len(y))
+    tapped = np.column_stack([u, *(u[np.maximum(rows - lag, 0), j] for j, lag in r.taps)])
+    F, H = r.dynamics.state, r.sensors.state
+    F = scipy.sparse.csr_array(F) if 20 * np.count_nonzero(F) < F.size else F
+    readings = y - _forcing(r.sensors, tapped)
+    x, P = r.initial + (r.start - r.lead) @ u[0], c.initial
+    unknown = c.unknown / np.sqrt((c.unknown**2 / c.scales.states[:, None]).max(axis=0))
+    innovations, variances = np.full((2, *y.shape), np.nan)
+    updates: list[tuple[int, Array, float]] = []
+    settled_for = None
+
+    for k, present in enumerate(~np.isnan(y)):
+        if present.tobytes() != settled_for:
+            before, starting, updates = P, unknown.size, []
+            for i in np.flatnonzero(present).tolist():
+                g, seen = P @ H[i], H[i] @ unknown
+                s = max(H[i] @ g + c.sensor[i], c.floor[i])
+                if seen @ seen > _SEEN * c.scales.sensors[i]:
+                    gain, s = unknown @ seen / (seen @ seen), math.nan
+                    unknown = unknown @ scipy.linalg.null_space(seen[None])
+                elif c.floor[i] > 0 or s > 1e-12 * (H[i] ** 2 @ np.diag(before)):
+                    gain = g / s
+                else:
+                    continue
+                P = P - np.outer(gain, g)
+                P -= np.outer(P @ H[i] - c.sensor[i] * gain, gain)  # Joseph's form.
+                updates.append((i, gain, s))
+            P, unknown = F @ (F @ P).T + c.process, F @ unknown
+            P, size = (P + P.T) / 2, np.sqrt(abs(np.diag(P)))
+            still = not starting and (abs(P - before) <= _SETTLED * np.outer(size, size)).all()
+            settled_for = present.tobytes() if still else None
+        x = x + r.lead @ u[k]
+        for i, gain, s in updates:
+            v = readings[k, i] - H[i] @ x
+            x, innovations[k, i], variances[k, i] = x + gain * v, v / math.sqrt(s), s
+        x = F @ x + _forcing(r.dynamics, tapped[k])
+    return innovations, variances
+
+
+def _forcing(rows: Affine, u: Array) -> Array:
+    return np.asarray(u @ rows.input.T + rows.offset)

@@ -1,0 +1,196 @@
+"""Scores a trial on the logs, so that any two scores are of the very same readings.
+
+A reading that fixes an unknown start has no likelihood: the rest are taken given it. Were one trial
+to leave out more readings than another, it would gain or lose by the data's units alone.
+"""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import filtersmith_runtime as rt
+from filtersmith.design.filter import Filter
+from filtersmith.errors import DesignError, FiltersmithError, SpecError
+from filtersmith.fitting.dense import dense_innovations
+from filtersmith.fitting.search import Score
+from filtersmith.fitting.template import Backend, Template, shape_of
+from filtersmith.fitting.trials import Trials
+from filtersmith.system.arrays import Array
+
+MAX_TUNED_ENTRIES = 1500  # Past this many, compiling takes longer than the fit would without it.
+# The code tells an unknown start from noise by the scales of its first trial. They may be this
+# far from the truth, in variance.
+_SCALES_OFF = 1e4
+_NUDGE = 0.01
+
+
+@dataclass(frozen=True)
+class Log:
+    """The readings and the inputs, with the times if the steps are uneven.
+
+    An input is NaN throughout where its signal stands in, and depends on a free parameter.
+    """
+
+    y: Array
+    u: Array | None
+    time: Array | None
+
+
+class Likelihood:
+    """Scores any values of the free parameters. `trials` counts how many it has."""
+
+    def __init__(self, source: Trials, logs: Sequence[Log], backend: Backend) -> None:
+        self._source, self._logs, self._backend = source, logs, backend
+        self._templates: dict[Hashable, Template] = {}
+        self._skipped = [0] * len(logs)
+        self._counted: list[Array] = []
+        self._disputed = [0] * len(logs)
+        self._firsts: dict[Hashable, Filter] = {}
+        self.trials = 0
+
+    def anchor(self, values: Mapping[str, float]) -> Score:
+        """Scores these values, and makes the readings that they count the standard."""
+        log_likelihood, innovations = self._run(values, self._skipped)
+        self._counted = [~np.isnan(each) for each in innovations]
+        return _score(log_likelihood, innovations)
+
+    def __call__(self, values: Mapping[str, float]) -> Score | None:
+        """None if the values make no model, or one that counts other readings."""
+        try:
+            log_likelihood, innovations = self._run(values, self._skipped)
+        except (SpecError, DesignError, rt.FilterError, np.linalg.LinAlgError, OverflowError):
+            return None
+        ends = [
+            int(np.flatnonzero((np.isnan(e) == counted).any(axis=1)).max(initial=-1)) + 1
+            for e, counted in zip(innovations, self._counted, strict=True)
+        ]
+        if any(ends):
+            self._disputed = ends
+            return None
+        return _score(log_likelihood, innovations)
+
+    def whole(self, values: Mapping[str, float]) -> tuple[float, list[Array]]:
+        """The log-likelihood as `run` gives it, and each log's innovations."""
+        return self._run(values, [0] * len(self._logs))
+
+    def rescale(self, values: Mapping[str, float]) -> bool:
+        """Compiles anew if the values have moved far from the code's scales. Says if so."""
+        filter = self._filter(values)
+        template = self._templates.get(shape_of(filter))
+        now, then = filter.covariance, template and template.examples[0].covariance
+        if not (now and then and now.scales and then.scales):
+            return False
+        ratios = now.scales.sensors / then.scales.sensors, now.scales.states / then.scales.states
+        wide = now.unknown.size or (now.scales.excess > _SCALES_OFF).any()
+        if moved := bool(wide) and abs(np.log(np.concatenate(ratios))).max() > np.log(_SCALES_OFF):
+            self._templates.clear()
+            self._disputed = [0] * len(self._logs)
+        return bool(moved)
+
+    def skip_disputed(self) -> int:
+        """Leaves out the first rows, on which trials have counted different readings.
+
+        Returns the most rows that a log now loses, or 0 if this changes nothing.
+        """
+        wanted = [
+            max(skipped, min(2 * disputed, len(log.y) // 2))
+            for skipped, disputed, log in zip(
+                self._skipped, self._disputed, self._logs, strict=True
+            )
+        ]
+        changed, self._skipped = wanted != self._skipped, wanted
+        return max(wanted) if changed else 0
+
+    def _filter(self, values: Mapping[str, float]) -> Filter:
+        filter = self._source.filter(values)
+        if self._logs[0].time is None:
+            return replace(filter, rates=None)
+        # Uneven steps use the rates, so the dense matrices of an even step need not be tuned.
+        first = self._firsts.setdefault(shape_of(filter), filter)
+        assert filter.rates and filter.covariance and first.covariance
+        n, process = len(filter.rates.offset), filter.covariance.process.copy()
+        process[:n, :n] = first.covariance.process[:n, :n]
+        even = first.recursion
+        return replace(
+            filter,
+            recursion=replace(filter.recursion, dynamics=even.dynamics, lead=even.lead),
+            covariance=replace(filter.covariance, process=process),
+        )
+
+    def _inputs(self, log: Log, values: Mapping[str, float]) -> Array | None:
+        u = log.u
+        for j, signal in self._source.signals.items():
+            if u is not None and np.isnan(u[0, j]):
+                dt, u = float(self._source.system.dt), u.copy()
+                times = np.arange(len(u)) * dt if log.time is None else log.time - log.time[0]
+                u[:, j] = signal(times, *map(values.get, self._source.start))
+        return u
+
+    def _run(self, values: Mapping[str, float], skipped: list[int]) -> tuple[float, list[Array]]:
+        self.trials += 1
+        with np.errstate(all="ignore"):
+            filter = self._filter(values)
+            template = self._template(filter, values)
+            small = template.size <= MAX_TUNED_ENTRIES
+            compiled = template.tuned(filter, self._backend) if small else None
+            total, innovations = 0.0, []
+            for log, rows in zip(self._logs, skipped, strict=True):
+                u = self._inputs(log, values)
+                part, e = (
+                    _compiled(compiled, log, u, rows) if compiled else _dense(filter, log, u, rows)
+                )
+                e[:rows] = np.nan
+                total += part
+                innovations.append(e)
+        if not abs(total) < 1e100:
+            raise DesignError("The readings are out of all proportion to the model's predictions.")
+        return total, innovations
+
+    def _template(self, filter: Filter, values: Mapping[str, float]) -> Template:
+        shape = shape_of(filter)
+        if (template := self._templates.get(shape)) is None:
+            template = Template([filter, *self._neighbours(values, shape)])
+        elif template.size <= MAX_TUNED_ENTRIES and not template.covers(filter):
+            template = Template([*template.examples, filter, *self._neighbours(values, shape)])
+        self._templates[shape] = template
+        return template
+
+    def _neighbours(self, values: Mapping[str, float], shape: Hashable) -> Iterator[Filter]:
+        """For each parameter, a filter of that shape in which it alone has moved."""
+        for name, value in values.items():
+            for nudge in (_NUDGE, -_NUDGE, _NUDGE**3, -(_NUDGE**3)):
+                with suppress(FiltersmithError):
+                    filter = self._filter({**values, name: value + nudge * (value or 1)})
+                    if shape_of(filter) == shape:
+                        yield filter
+                        break
+
+
+def _compiled(filter: rt.Filter, log: Log, u: Array | None, skipped: int) -> tuple[float, Array]:
+    def run(rows: int) -> rt.Result:
+        y, inputs, time = (None if each is None else each[:rows] for each in (log.y, u, log.time))
+        return filter.run(y, inputs, time=time, innovations=True)
+
+    result = run(len(log.y))
+    assert result.innovations is not None
+    before = run(skipped).log_likelihood if skipped else 0.0
+    return result.log_likelihood - before, result.innovations
+
+
+def _dense(filter: Filter, log: Log, u: Array | None, skipped: int) -> tuple[float, Array]:
+    if log.time is not None:
+        raise DesignError(
+            f"With uneven steps, a fit can change at most {MAX_TUNED_ENTRIES:,} entries of the "
+            "filter, and this one would change more.\n"
+            "Resample the log at dt and leave --time out, or use a coarser grid."
+        )
+    e, variances = dense_innovations(filter, log.y, u)
+    terms = (e * e + np.log(2 * math.pi * variances))[skipped:]
+    return -float(terms[~np.isnan(variances[skipped:])].sum()) / 2, e
+
+
+def _score(log_likelihood: float, innovations: list[Array]) -> Score:
+    return Score(log_likelihood, np.nan_to_num(np.concatenate(innovations), copy=False))

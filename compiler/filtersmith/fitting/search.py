@@ -1,0 +1,161 @@
+"""Climbs a log-likelihood by Fisher scoring in a trust region, and by BFGS near the top.
+
+A general optimiser sees only the likelihood. The innovations of the same trials also give the
+information matrix, which scales the steps however badly the parameters are, and which is
+exactly singular where the data cannot tell them apart.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.optimize import brentq
+
+from filtersmith.system.arrays import Array
+
+MAX_ITERATIONS = 200
+_MAX_RADIUS = 4.0
+_RIDGE = 1e-4  # Keeps a direction that the data leaves free from wandering.
+# These are gains in log-likelihood, which has no unit. A gain of 1/2 is one standard error.
+_SETTLED, _CRAWLING, NEGLIGIBLE = 1e-8, 1e-2, 1e-3
+_CRAWL = 10
+_STRIDES = 2.0 * np.arange(1, 21)
+
+
+class Score(NamedTuple):
+    """A log-likelihood, and the standardised innovations (rows × sensors; 0 where none)."""
+
+    log_likelihood: float
+    innovations: Array
+
+
+# None stands for a point at which there is no valid model.
+Objective: TypeAlias = Callable[[Array], Score | None]
+
+
+@dataclass(frozen=True)
+class Summit:
+    """Where a search ended. `blocked` says that invalid models, and no maximum, stopped it.
+
+    `level` tells for each coordinate whether the likelihood stays as high all the way down it,
+    and all the way up.
+    """
+
+    at: Array
+    score: Score
+    information: Array
+    converged: bool
+    blocked: bool
+    level: Array
+
+
+def maximise(objective: Objective, at: Array, score: Score) -> Summit:
+    """Climbs from `at`, whose score is given.
+
+    Near the end of its domain a parameter has no slope to follow, though it may belong far
+    away. So each that the top leaves loose is then tried over its whole range.
+    """
+    for retries in range(len(at), -1, -1):
+        at, score, information, converged, blocked = _climb(objective, at, score)
+        level, best = np.zeros((len(at), 2), dtype=bool), (at, score)
+        for i in np.flatnonzero(np.diag(information) < 1):
+            for side, sign in enumerate((-1, 1)):
+                level[i, side], found = _walk(objective, at, score, sign * np.eye(len(at))[i])
+                best = max(best, found, key=lambda each: each[1].log_likelihood)
+        if best[1].log_likelihood < score.log_likelihood + NEGLIGIBLE or not retries:
+            break
+        at, score = best
+    return Summit(at, score, information, converged, blocked, level)
+
+
+def _climb(objective: Objective, at: Array, score: Score) -> tuple[Array, Score, Array, bool, bool]:
+    gradient, information = _slopes(objective, at, score, np.zeros(len(at)))
+    curvature, radius, refused = information, 1.0, False
+    gains: list[float] = []
+    while len(gains) < MAX_ITERATIONS:
+        step = _step(curvature, gradient, radius)
+        promise = gradient @ step - step @ curvature @ step / 2
+        noise = 1e-14 * abs(score.log_likelihood)
+        if promise < _SETTLED + noise or (gains[_CRAWL:] and sum(gains[-_CRAWL:]) < _CRAWLING):
+            blocked = refused and gradient @ _step(information, gradient, 1.0) > _CRAWLING
+            return at, score, information, not blocked, bool(blocked)
+        trial = objective(at + step)
+        gain = trial.log_likelihood - score.log_likelihood if trial else -np.inf
+        length = float(np.linalg.norm(step))
+        if gain < promise / 4:
+            radius, refused = length / 3, trial is None
+        elif gain > promise * 3 / 4:
+            radius = min(max(radius, 2 * length), _MAX_RADIUS)
+        if trial and gain > 0:
+            at, score, before = at + step, trial, gradient
+            gains.append(gain)
+            gradient, information = _slopes(objective, at, score, np.diag(information))
+            curvature = _corrected(
+                information if gain > 0.1 else curvature, step, before - gradient
+            )
+            if gain > 1:
+                curvature = information
+    return at, score, information, False, False
+
+
+def _slopes(objective: Objective, at: Array, score: Score, sharpness: Array) -> tuple[Array, Array]:
+    """The gradient and the Fisher information, by central differences.
+
+    For an innovation v of variance s, the information is ∂v ∂v' / s + ∂log s ∂log s' / 2. The
+    slopes J of e = v / √s give the first term and half the second. The other half is in the part
+    of J that is proportional to e, which is therefore counted twice.
+    """
+    e = score.innovations
+    gradient, J = np.zeros(len(at)), np.zeros((len(at), *e.shape))
+    for i, h in enumerate(np.clip(0.01 / np.sqrt(sharpness + 1), 1e-7, 1e-4)):
+        above, below = (objective(at + each * np.eye(len(at))[i]) for each in (h, -h))
+        if width := h * (bool(above) + bool(below)):
+            above, below = above or score, below or score
+            gradient[i] = (above.log_likelihood - below.log_likelihood) / width
+            J[i] = (above.innovations - below.innovations) / width
+    sizes = np.linalg.norm(e, axis=0)
+    along = np.einsum("ikm,km->im", J, e) / np.where(sizes > 0, sizes, 1)
+    J = J.reshape(len(at), -1)
+    return gradient, J @ J.T + along @ along.T
+
+
+def _step(curvature: Array, gradient: Array, radius: float) -> Array:
+    """The step to the top of the quadratic model, within the radius."""
+    values, vectors = np.linalg.eigh(curvature)
+    values, slopes = np.maximum(values, 1e-15 * values[-1]), vectors.T @ gradient
+
+    def excess(log_damping: float) -> float:
+        return float(np.linalg.norm(slopes / (values + np.exp(log_damping))) - radius)
+
+    damping = np.log(_RIDGE)
+    if excess(damping) > 0:
+        damping = brentq(excess, damping, np.log(2 * np.linalg.norm(slopes) / radius), xtol=1e-3)
+    return np.asarray(vectors @ (slopes / (values + np.exp(damping))))
+
+
+def _corrected(curvature: Array, step: Array, change: Array) -> Array:
+    """BFGS's update, with Powell's damping to keep it positive."""
+    pushed = curvature @ step
+    expected, seen = step @ pushed, step @ change
+    if expected <= 0:
+        return curvature
+    share = 1.0 if seen >= expected / 5 else 0.8 * expected / (expected - seen)
+    change = share * change + (1 - share) * pushed
+    update = np.outer(change, change) / (step @ change) - np.outer(pushed, pushed) / expected
+    return np.asarray(curvature + update)
+
+
+def _walk(
+    objective: Objective, at: Array, score: Score, direction: Array
+) -> tuple[bool, tuple[Array, Score]]:
+    """Whether the likelihood never falls in that direction, and the best point on the way."""
+    best = (at, score)
+    for stride in _STRIDES:
+        if (trial := objective(at + stride * direction)) is None:
+            return bool(stride > _STRIDES[0]), best
+        if trial.log_likelihood > best[1].log_likelihood + NEGLIGIBLE / 10:
+            best = (at + stride * direction, trial)
+        elif trial.log_likelihood < best[1].log_likelihood - 10 * NEGLIGIBLE:
+            return False, best
+    return True, best

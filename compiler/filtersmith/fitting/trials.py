@@ -1,0 +1,135 @@
+"""Designs the filter, in plain numbers, for any values of a model's parameters."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from filtersmith.design.base import Design
+from filtersmith.design.filter import Filter
+from filtersmith.errors import SpecError
+from filtersmith.lowering.lower import lower
+from filtersmith.lowering.parameters import settle
+from filtersmith.lowering.values import Values
+from filtersmith.model.declarations import Parameter
+from filtersmith.model.model import Model
+from filtersmith.model.operators import t
+from filtersmith.system.arrays import Array, at_point, bind
+from filtersmith.system.covariance import defect
+from filtersmith.system.point import Point
+from filtersmith.system.system import Rows, Sparse, System
+from filtersmith.system.walks import with_random_walks
+
+
+class Trials:
+    """A model whose equations are solved once, and then given numbers again and again.
+
+    `start` holds the free parameters' first values. `own` holds the parameters that the design
+    adds to the model's. `overridden` holds the overrides as numbers. `signals` holds, by
+    index, each input's signal that has a free parameter, as a function of time and of `start`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        design: Design,
+        overrides: Mapping[str, Any],
+        free: Collection[str],
+    ) -> None:
+        self._model, self._design = model, design
+        values = Values(model, overrides)
+        numbers = {
+            symbol.name: values.nominal.number(meaning)
+            for symbol, meaning in values.meanings.items()
+            if symbol not in values.perturbed
+        }
+        # A derived parameter that is set free no longer follows the others.
+        self.start = {name: value for name, value in numbers.items() if name in free}
+        self.overridden = {name: numbers[name] for name in overrides}
+        self._overrides = {**overrides, **self.start}
+        self.system = _lean(lower(model, self._overrides))
+        self._reshapes = not self.system.frozen.isdisjoint(free)
+        first = design.apply(self.system)
+        self.own = {each.symbol.name: each for each in first.parameters if each.tunable}
+        self.start |= {
+            name: float(each.value)
+            for name, each in self.own.items()
+            if name in free or name in first.calibrated
+        }
+        self.domains = {
+            each.symbol.name: (float(low), float(high))
+            for each in first.parameters
+            for low, high in [each.interval or each.within]
+        }
+        symbols = [sympy.Symbol(name) for name in self.start]
+        held = self.system.point(symbols)
+        covariances = (self.system.noise_covariance, self.system.initial_covariance)
+        self._covariances = [
+            each for each in covariances if any(held(v).free_symbols for v in each.todok().values())
+        ]
+        self.signals = {
+            j: sympy.lambdify([t, *symbols], held(each.signal), ["scipy", "numpy"], dummify=True)
+            for j, each in enumerate(self.system.inputs)
+            if each.signal is not None and each.signal.has(*symbols)
+        }
+
+    def filter(self, trial: Mapping[str, float]) -> Filter:
+        """Raises a FiltersmithError where those values make no model."""
+        given = self._overrides | {k: v for k, v in trial.items() if k not in self.own}
+        if self._reshapes:
+            system = _lean(lower(self._model, given))
+        else:
+            constants, _ = settle(self._model._declared(Parameter), given)
+            system = _fixed(replace(self.system, parameters=constants))
+            for covariance in self._covariances:
+                if defect(_finite(bind(covariance, system.nominal)), [""] * covariance.rows):
+                    raise SpecError("A covariance of the model is not positive semidefinite.")
+        filter = self._design.apply(system)
+        point = Point(
+            {p.symbol: sympy.Float(trial.get(k, float(p.value))) for k, p in self.own.items()}
+        )
+        assert filter.covariance
+        filter = replace(
+            filter,
+            covariance=replace(filter.covariance, valid=()),
+            parameters=tuple(replace(each, tunable=False) for each in filter.parameters),
+        )
+        return map_matrices(filter, lambda matrix: _finite(at_point(matrix, point)))
+
+
+def map_matrices(filter: Filter, change: Callable[[Array], Array]) -> Filter:
+    """The filter with `change` applied, in a fixed order, to each matrix that can be tuned."""
+
+    def mapped(part: Any) -> Any:
+        if isinstance(part, np.ndarray) and part.dtype.kind in "fO":
+            return change(part)
+        if not is_dataclass(part) or isinstance(part, type):
+            return part
+        names = (each.name for each in fields(part) if each.name not in ("scales", "unknown"))
+        return replace(part, **{name: mapped(getattr(part, name)) for name in names})
+
+    parts = ("recursion", "covariance", "rates")
+    return replace(filter, **{name: mapped(getattr(filter, name)) for name in parts})
+
+
+def _lean(system: System) -> System:
+    """The likelihood needs no estimate, so only one is kept, to show when a filter diverges."""
+    system = with_random_walks(system)
+    z = system.outputs
+    empty = (Sparse(1, part.cols, {}) for part in (z.input, z.noise, z.offset))
+    first = Rows(system.states[:1], Sparse(1, z.state.cols, {(0, 0): 1}), *empty)
+    return _fixed(replace(system, outputs=first))
+
+
+def _fixed(system: System) -> System:
+    return replace(
+        system, parameters=tuple(replace(each, tunable=False) for each in system.parameters)
+    )
+
+
+def _finite(matrix: Array) -> Array:
+    if not np.isfinite(matrix).all():
+        raise SpecError("A coefficient of the model is not a finite number.")
+    return matrix
