@@ -1,0 +1,30 @@
+"""The part of a report that says what the sensors can tell."""
+
+from typing import Any
+
+import sympy
+from markupsafe import Markup
+
+from filtersmith.analysis import layout
+from filtersmith.analysis.findings import Findings
+from filtersmith.report import mathml
+from filtersmith.report.page import Block, Section, Table, Text
+from filtersmith.system.display import printable
+
+
+def findings_section(findings: Findings, brief: bool = False) -> Section:
+    """With `brief`, the sentences alone."""
+    blocks: list[Block] = [Text(sentence) for sentence in findings.sentences]
+    blocks += [Text(warning, "bad") for warning in findings.warnings]
+    if not brief:
+        for heading, entries in layout._sections(findings):
+            rows = [(label, Markup("<br>").join(map(_line, lines))) for label, lines in entries]
+            blocks += [Text(heading, "heading"), Table((), rows, "prose")]
+        blocks += [Text(note, "note") for note in findings.notes]
+    return Section("What can be estimated", blocks)
+
+
+def _line(value: Any) -> str:
+    if isinstance(value, sympy.Expr | sympy.Rel) and not isinstance(value, sympy.MatrixBase):
+        return mathml.formula(value)
+    return printable(layout._line(value))

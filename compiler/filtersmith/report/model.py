@@ -1,0 +1,141 @@
+"""The parts of a report that show a system: its equations, matrices, poles and zeros."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import sympy
+
+from filtersmith.errors import counted
+from filtersmith.report import mathml
+from filtersmith.report.drawing import Mark, Shape, plot
+from filtersmith.report.mathml import tag
+from filtersmith.report.page import Block, Group, Section, Table, Text, figure
+from filtersmith.system import display
+from filtersmith.system.arrays import Array
+from filtersmith.system.system import Constant, System
+
+MAX_GRID = 12  # A matrix with more rows or columns is drawn as the pattern of its non-zeros.
+_MAX_EQUATIONS = 16
+_MAX_PARAMETERS = 60
+_MAX_PATTERN = 100
+_MAX_ROOTS = 12
+_MAX_REACH = 4.0  # The map of roots shows no more than this many radii of the unit circle.
+_SIGNALS = {
+    "x": "states",
+    "u": "known inputs",
+    "e": "unknown inputs",
+    "w": "noises",
+    "y": "sensors",
+    "z": "estimates",
+}
+
+
+def equations_section(system: System) -> Section:
+    dynamics, sensors, outputs, _ = (tables for _, tables in system._equations())
+    blocks: list[Block] = []
+    for title, tables in (("Dynamics", dynamics), ("Sensors", sensors), ("Estimates", outputs)):
+        if rows := list(_equations(system, tables, advancing=tables is dynamics)):
+            blocks += [Text(title, "heading"), Table((), rows[:_MAX_EQUATIONS], "equations")]
+            blocks += left_out(len(rows) - _MAX_EQUATIONS, "equation")
+    if system.parameters:
+        values = [_parameter(each) for each in system.parameters[:_MAX_PARAMETERS]]
+        blocks += [Text("Parameters", "heading"), Table(("name", "value", "domain", ""), values)]
+        blocks += left_out(len(system.parameters) - _MAX_PARAMETERS, "parameter")
+    return Section("Equations", blocks)
+
+
+def matrices_section(system: System) -> Section:
+    forms, blocks, letters = [], [], {"y", "z"}
+    mark = "′" if system.continuous else "[k+1]"
+    for left, tables in system._equations():
+        if present := [table for table in tables if table.matrix.todok()]:
+            right = " + ".join(f"{table.letter} {table.signal}".strip() for table in present)
+            forms.append((f"{left} =".replace("⁺", mark), right.replace("⁺", mark)))
+            blocks += [_matrix(table) for table in present]
+            letters |= {table.signal for table in present}
+    key = ", ".join(
+        f"{letter} the {noun}" for letter, noun in _SIGNALS.items() if letter in letters
+    )
+    note = Text(f"With {key}. A matrix that is zero is left out.", "note")
+    return Section("Matrices", [Table((), forms, "equations"), note, Group(blocks)])
+
+
+def roots_section(roots: Mapping[str, Array]) -> Section:
+    """A map of "poles", "zeros" and "poles of the error", as far as those are given."""
+    shapes: dict[str, tuple[Shape, str]] = {
+        "poles": ("crosses", "c0"),
+        "zeros": ("rings", "c1"),
+        "poles of the error": ("dots", "c2 heavy"),
+    }
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 121))
+    marks = [Mark("line", "data", "", circle.real, circle.imag)]
+    blocks: list[Block] = []
+    for kind, values in roots.items():
+        if len(values):
+            marks.append(Mark(*shapes[kind], kind, values.real, values.imag))
+            upper = sorted(values[values.imag >= 0], key=abs, reverse=True)
+            rows = [(figure(z).replace(" + ", " ± "), figure(abs(z))) for z in upper[:_MAX_ROOTS]]
+            more = [("…", "")] * (len(upper) > _MAX_ROOTS)
+            blocks.append(Table((f"{kind} ({len(values):,})", "modulus"), rows + more))
+    radius = abs(np.concatenate([[1], *roots.values()])).max()
+    reach = 1.08 * min(radius, _MAX_REACH)
+    picture = plot("", marks, "real", "imaginary", y_span=(-reach, reach), style="square")
+    note = "These are of the model from row to row. What lies inside the unit circle dies out."
+    note += "".join(f" There are no {kind}." for kind, values in roots.items() if not len(values))
+    note += " Some lie beyond the picture." * bool(radius > _MAX_REACH)
+    return Section("Poles and zeros", [Text(note, "note"), Group([picture, *blocks])])
+
+
+def left_out(count: int, noun: str) -> list[Text]:
+    return [Text(f"Not shown: {counted(count, f'more {noun}')}.", "note")] if count > 0 else []
+
+
+def _equations(
+    system: System, tables: Sequence[display.Table], advancing: bool
+) -> Iterator[tuple[str, str]]:
+    """Each row written out, but for those that only say x = x. Later ones are left blank."""
+    names = tables[0].rows
+    terms: list[list[tuple[sympy.Expr, str | None]]] = [[] for _ in names]
+    for table in sorted(tables, key=lambda table: not table.signal):
+        mark = ("′" if system.continuous else "[k+1]") if "⁺" in table.signal else ""
+        for (i, j), entry in sorted(table.matrix.todok().items()):
+            terms[i].append((entry, table.columns[j] + mark if table.signal else None))
+    rows = [(n, row) for n, row in zip(names, terms, strict=True) if advancing or row != [(1, n)]]
+    for name, row in rows[:_MAX_EQUATIONS]:
+        left = mathml.name(name)
+        if advancing and system.continuous:
+            d = tag("mtext", "d")
+            left = tag("mfrac", tag("mrow", d, left), tag("mrow", d, mathml.name("t")))
+        elif advancing:
+            left += tag("mtext", "[k+1]")
+        yield tag("math", left, tag("mo", "=")), mathml.combination(row)
+    yield from [("", "")] * (len(rows) - _MAX_EQUATIONS)
+
+
+def _parameter(constant: Constant) -> tuple[str, ...]:
+    low, high = (figure(float(end), 6) for end in constant.interval or constant.within)
+    domain = f"[{low}, {high}]" if constant.interval else f"({low}, {high})"
+    kind = "uncertain" if constant.interval else "tunable" if constant.tunable else ""
+    return constant.symbol.name, figure(float(constant.value), 6), domain, kind
+
+
+def _matrix(table: display.Table) -> Block:
+    if max(table.matrix.shape) <= MAX_GRID:
+        rows = [
+            [name, *("·" if entry == 0 else mathml.formula(entry) for entry in row)]
+            for name, row in zip(table.rows, table.matrix.tolist(), strict=True)
+        ]
+        return Table((table.letter, *table.columns), rows, "matrix")
+    height, width = table.matrix.shape
+    places = np.array(list(table.matrix.todok()))
+    cell = np.ceil(np.array([height, width]) / _MAX_PATTERN)
+    i, j = (np.unique(places // cell, axis=0) * cell).T
+    return plot(
+        f"{table.letter}: {height} × {width}, {len(places):,} not zero",
+        [Mark("dots", "c0", "", j, i)],
+        "column",
+        "row",
+        x_span=(-0.5, width - 0.5),
+        y_span=(-0.5, height - 0.5),
+        style="pattern",
+    )

@@ -1,0 +1,115 @@
+"""The parts of a report that show a run: its estimates, and the checks of its innovations."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from filtersmith.analysis.innovations import FAR, MIN_COUNT, InnovationCheck, verdict
+from filtersmith.report.drawing import Mark, Plot, level, plot
+from filtersmith.report.model import left_out
+from filtersmith.report.page import Block, Group, Section, Table, Text, figure, verdict_text
+from filtersmith.report.traces import LAST_ROWS, TIME, Traces
+
+MAX_ESTIMATES, MAX_SENSORS = 12, 6  # That are drawn.
+_MAX_LISTED = 40
+NO_INNOVATIONS = (
+    "This filter gives no standardised innovations, so the model is not checked against the data."
+)
+
+
+def verdict_section(
+    traces: Traces, facts: Sequence[tuple[str, str]], notes: Sequence[str]
+) -> Section:
+    checks = traces.tally.checks()
+    passed, sentence = verdict(checks)
+    faults = [fault for check in checks for fault in check.faults]
+    blocks = [
+        verdict_text(passed, sentence if any(check.count for check in checks) else NO_INNOVATIONS),
+        *(Text(fault) for fault in faults[:MAX_SENSORS]),
+        *left_out(len(faults) - MAX_SENSORS, "finding"),
+    ]
+    return Section(
+        "Verdict", [*blocks, Table((), facts, "prose"), *(Text(n, "note") for n in notes)]
+    )
+
+
+def estimates_section(traces: Traces) -> Section:
+    matches, close = traces.matches(), traces.close_up()
+    shown = spread(len(traces.outputs), MAX_ESTIMATES, matches.values())
+    blocks: list[Block] = [*reduction_note(traces)]
+    for o in shown:
+        sensors = [i for i, nearest in matches.items() if nearest == o][:2]
+        whole = traces.estimate_plot(o, sensors)
+        if traces.rows < 4 * LAST_ROWS:
+            blocks.append(whole)
+            continue
+        last = close.estimate_plot(o, sensors)
+        paths = [(classes, "", outline) for classes, _, outline in last.paths]
+        ticks = last.x_ticks[:: 1 + (len(last.x_ticks) > 3)]
+        last = replace(last, title=f"The last {LAST_ROWS} rows", paths=paths, x_ticks=ticks)
+        blocks.append(Group([replace(whole, style="wide"), replace(last, style="close")]))
+    blocks += left_out(len(traces.outputs) - len(shown), "estimate")
+    alone = [i for i in range(len(traces.sensors)) if matches.get(i) not in shown]
+    for i in alone[:MAX_SENSORS]:
+        title = f"Readings of {traces.sensors[i]}"
+        blocks.append(plot(title, [traces.reading(i)], TIME, x_span=traces.span, style="low"))
+    return Section("Estimates", [*blocks, *left_out(len(alone) - MAX_SENSORS, "sensor")])
+
+
+def innovations_section(traces: Traces) -> Section:
+    checks = traces.tally.checks()
+    # The sensors at fault come first, so that no limit hides them.
+    order = sorted((i for i, c in enumerate(checks) if c.count), key=lambda i: not checks[i].faults)
+    if not order:
+        return Section("Innovations", ())
+    header = (
+        *("sensor", "count", "size", "mean", "Ljung–Box (lags)", "its chance"),
+        *("skewness", "kurtosis", "late ÷ early", f"past {FAR:g}"),
+    )
+    blocks: list[Block] = [
+        Text(
+            "An innovation is a reading less its prediction, in units of the deviation that the "
+            "filter expects. With a right model they are white noise of size (RMS) 1, mean 0, "
+            "skewness 0 and kurtosis 3, and their variance is the same late as early. A small "
+            "chance says that they are not white. The dashed lines should hold 95 %.",
+            "note",
+        ),
+        Table(header, [_statistics(checks[i]) for i in order[:_MAX_LISTED]]),
+    ]
+    for i in order[:MAX_SENSORS]:
+        correlations = [_correlations(checks[i])] if checks[i].count >= MIN_COUNT else []
+        blocks.append(Group([traces.innovation_plot(i), *correlations]))
+    return Section("Innovations", [*blocks, *left_out(len(order) - MAX_SENSORS, "sensor")])
+
+
+def spread(count: int, most: int, wanted: Collection[int] = ()) -> list[int]:
+    """At most that many indices: some that are `wanted`, and others evenly from first to last."""
+    chosen = set(list(dict.fromkeys(wanted))[: most // 2])
+    rest = [i for i in range(count) if i not in chosen]
+    places = np.linspace(len(rest) - 1, 0, min(len(rest), most - len(chosen))).round()
+    return sorted(chosen | {rest[int(place)] for place in places})
+
+
+def reduction_note(traces: Traces) -> list[Text]:
+    note = f"Each point of a plot spans the least and the greatest of {traces.width:,} rows."
+    return [Text(note, "note")] if traces.width > 1 else []
+
+
+def _statistics(c: InnovationCheck) -> list[str]:
+    chance = "< 0.001" if c.whiteness < 0.001 else figure(c.whiteness, 2)
+    shape = (figure(round(each, 2)) for each in (c.skewness, c.kurtosis, c.heteroskedasticity))
+    moments = (figure(c.count), figure(c.size, 3), figure(round(c.mean, 3)))
+    ljung_box = f"{figure(round(c.ljung_box, 2))} ({c.lags})"
+    return [c.sensor, *moments, ljung_box, chance, *shape, figure(c.outliers)]
+
+
+def _correlations(check: InnovationCheck) -> Plot:
+    lags, limit = np.arange(1.0, check.lags + 1), 1.96 / math.sqrt(check.count)
+    span = np.array([0, check.lags + 1.0])
+    marks = [
+        Mark("stems", "c0", "", lags, np.array(check.autocorrelation)),
+        *(level("dashed ink", "", span, each) for each in (-limit, limit)),
+    ]
+    return plot("Their autocorrelation", marks, "lag, in readings", style="low")
