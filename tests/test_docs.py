@@ -18,7 +18,9 @@ def test_the_examples_run(page, cli):
     names = {"__name__": "example"}
     for kind, text in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.M | re.S):
         if kind == "sh":
-            for command, *arguments in (shlex.split(line, comments=True) for line in text.splitlines()):
+            for command, *arguments in (
+                shlex.split(line, comments=True) for line in text.splitlines()
+            ):
                 assert command == "filtersmith"
                 cli(*arguments)
         elif named := re.match(r"# (\w+\.py)\n", text):

@@ -17,6 +17,7 @@ from .model.operators import at, delay, grad, next, rate, t
 from .model.state_space import from_control, from_matrices
 from .tasks.analyzing import analyze
 from .tasks.building import build, compile, design_filter, lower
+from .tasks.comparing import compare
 from .tasks.fitting import fit
 from .tasks.placing import place_sensors
 from .tasks.probing import tdr
@@ -45,6 +46,7 @@ __all__ = [
     "analyze",
     "at",
     "build",
+    "compare",
     "compile",
     "delay",
     "demo",

@@ -128,6 +128,18 @@ spreading = _together(
     ),
     click.option("--cluster", metavar="ADDRESS", help="Work on the Dask cluster at this address."),
 )
+gate = click.option(
+    "--gate",
+    type=float,
+    metavar="N",
+    help="Leave out readings over N deviations off, and count them.",
+)
+report = click.option(
+    "--report",
+    metavar="R.html",
+    type=click.Path(path_type=Path, readable=False),
+    help="Also write a report, as one HTML file.",
+)
 as_json = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON document on standard output."
 )

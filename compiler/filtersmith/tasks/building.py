@@ -23,6 +23,7 @@ from filtersmith.system.system import System
 from filtersmith.targets.bundle import Bundle, emit
 from filtersmith.tasks.drift import measure_drift
 from filtersmith.tasks.folders import load_bundle, write_bundle
+from filtersmith.tasks.reporting import report_build, report_path
 from filtersmith.tasks.specs import Source, Spec, load_spec
 
 Precision = Literal["double", "single"]
@@ -68,6 +69,7 @@ def build(
     gate: float | None = None,
     fixed_step: bool = False,
     plot: str | os.PathLike[str] | None = None,
+    report: str | os.PathLike[str] | None = None,
     progress: Progress = silent,
 ) -> dict[str, Any]:
     """Writes NAME.py, NAME.c, NAME.h and manifest.json into a folder. Returns the manifest.
@@ -75,9 +77,10 @@ def build(
     With them come an example, a self-test, a CMake file, and under host/ the runtime's own code.
     It replaces only files that an earlier build wrote, and that nobody has edited since.
     A reading more than `gate` deviations from its prediction is left out, and counted.
-    `fixed_step` leaves out the code for uneven steps. `plot` names a picture of the certificate.
+    `fixed_step` leaves out the code for uneven steps. `plot` names a picture of the certificate,
+    and `report` an HTML file.
     """
-    spec = load_spec(spec)
+    spec, report = load_spec(spec), report and report_path(report)
     filter = design_filter(spec, design=design, parameters=parameters, progress=progress)
     filter = replace(_gated(filter, gate), rates=None if fixed_step else filter.rates)
     if plot is not None and not filter.charts:
@@ -87,9 +90,12 @@ def build(
     if precision == "single":
         progress("Measuring the drift", None)
         bundle = _with_drift(bundle, filter, spec, parameters)
+    write_bundle(bundle, Path(output))
     if plot is not None:
         save(draw(filter.charts), Path(plot))
-    write_bundle(bundle, Path(output))
+    if report:
+        progress("Writing the report", None)
+        report_build(report, spec, parameters, filter, bundle.manifest)
     return bundle.manifest
 
 

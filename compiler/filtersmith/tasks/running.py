@@ -2,9 +2,10 @@
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -16,7 +17,7 @@ from filtersmith.data.atomic import refuse_to_overwrite
 from filtersmith.data.frames import as_given
 from filtersmith.data.reader import file_of
 from filtersmith.data.writer import STANDARD, as_frame, check_format, frame_writer, is_parquet
-from filtersmith.errors import DesignError
+from filtersmith.errors import DesignError, listing
 from filtersmith.progress import Progress, silent
 from filtersmith.tasks.estimating import filtered, has_deviation, smoothed
 from filtersmith.tasks.records import Data, Log, Piece, Reading, check, open_log
@@ -24,9 +25,11 @@ from filtersmith.tasks.records import Data, Log, Piece, Reading, check, open_log
 if TYPE_CHECKING:  # A built folder runs without the compiler, and so without waiting for sympy.
     from filtersmith.design.base import Design
     from filtersmith.tasks.building import Backend
+    from filtersmith.tasks.reporting import RunReport
     from filtersmith.tasks.specs import Source
 
 _MANIFEST = "manifest.json"
+_CALIBRATION_ROWS = (20, 5000)  # The fewest, and the most.
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ def run(
     parameters: Mapping[str, Any] | None = None,
     smooth: bool = False,
     gate: float | None = None,
+    report: str | os.PathLike[str] | None = None,
     backend: "Backend" = "auto",
     progress: Progress = silent,
     **reading: Unpack[Reading],
@@ -73,7 +77,7 @@ def run(
     that many deviations off. Sensors and inputs are read from the columns of their names, or from
     those that `columns` maps them to; `time` names a column of times. The other options of reading
     are `time_unit`, `time_format`, `missing`, `input_gaps`, `blank_rows`, `decimal`, `encoding`
-    and `sheet`, as on the command line.
+    and `sheet`, as on the command line. `report` names an HTML file to write too.
     """
     check(reading)
     path, file = None if output is None else Path(output), file_of(data)
@@ -81,6 +85,11 @@ def run(
     for each in outputs:
         check_format(each)
         refuse_to_overwrite(each, file)
+    if report is not None:
+        from filtersmith.tasks.reporting import RunReport, report_path
+
+        outputs.append(report_path(report))
+        refuse_to_overwrite(outputs[-1], file, path)
     filter = load(
         source,
         outputs,
@@ -93,7 +102,15 @@ def run(
     )
     with open_log(data, filter, reading) as log:
         frames: list[pl.DataFrame] = []
-        summary = _estimate(log, filter, path, frames, smooth, progress)
+        pieces = _calibrated(
+            log, filter, log.pieces(progress, "Reading" if smooth else "Filtering")
+        )
+        outline = None if report is None else RunReport(report, filter)
+        summary = _estimate(log, pieces, filter, path, frames, outline, smooth, progress)
+    if outline:
+        progress("Writing the report", None)
+        spec = None if isinstance(source, rt.Filter) or _is_built(source) else source
+        outline.write(Path(log.table.name).name, smooth, summary.notes, spec, parameters)
     if path is not None:
         return summary
     frame = pl.concat(frames)
@@ -118,7 +135,7 @@ def load(
         filter = copy.copy(source)
         filter.set_parameters(parameters or {})
         filter.reset()
-    elif isinstance(source, str | os.PathLike) and os.path.lexists(Path(source, _MANIFEST)):
+    elif isinstance(source, str | os.PathLike) and _is_built(source):
         progress("Compiling", None)
         filter = rt.load(source, backend, parameters)
         sources = [Path(source, name) for name in (_MANIFEST, *filter.manifest["files"].values())]
@@ -151,11 +168,37 @@ def load(
     return filter
 
 
+def _is_built(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and os.path.lexists(Path(source, _MANIFEST))
+
+
+def _calibrated(log: Log, filter: rt.Filter, pieces: Iterator[Piece]) -> Iterator[Piece]:
+    """Chooses on the first piece what the design left to the data, unless the user has set it."""
+    defaults = {each["name"]: each["value"] for each in filter.manifest["parameters"]}
+    names = filter.manifest["calibrated"]
+    if not names or any(filter.parameters[name] != defaults[name] for name in names):
+        return pieces
+    from filtersmith.tasks.calibrating import calibrate
+
+    first = next(pieces)
+    if (rows := min(len(first.y), _CALIBRATION_ROWS[1])) < _CALIBRATION_ROWS[0]:
+        log.table.notes.append(f"Too few rows came at first to choose {listing(names)} by.")
+    else:
+        chosen = calibrate(filter, first[:rows].y, first[:rows].u)
+        filter.set_parameters(chosen)
+        filter.reset()
+        values = listing(f"{name} = {value:.3g}" for name, value in chosen.items())
+        log.table.notes.append(f"Chose {values} by the likelihood of the first {rows:,} rows.")
+    return chain([first], pieces)
+
+
 def _estimate(
     log: Log,
+    pieces: Iterator[Piece],
     filter: rt.Filter,
     path: Path | None,
     frames: list[pl.DataFrame],
+    outline: "RunReport | None",
     smooth: bool,
     progress: Progress,
 ) -> RunSummary:
@@ -170,7 +213,6 @@ def _estimate(
     rows = samples = gaps = 0
     with ExitStack() as stack:
         write = frames.append if path is None else stack.enter_context(frame_writer(path, names))
-        pieces = log.pieces(progress, "Reading" if smooth else "Filtering")
         # The usual place for temporary files may be in memory, but the output's is a disk.
         folder = None
         if path and path != STANDARD and (path.is_file() or not path.exists()):
@@ -180,6 +222,8 @@ def _estimate(
         )
         for piece, result in stack.enter_context(closing(estimates)):
             samples += len(piece.y)
+            if outline:
+                outline.add(piece.y, piece.u, piece.time, result)
             if piece.kept.any():
                 write(_frame(piece, result, known, typed=path is None or is_parquet(path)))
                 rows += int(piece.kept.sum())

@@ -21,12 +21,8 @@ from filtersmith.errors import counted, listing
     show_default=True,
     help="The floating-point type of the C.",
 )
-@click.option(
-    "--gate",
-    type=float,
-    metavar="N",
-    help="Leave out readings over N deviations off, and count them.",
-)
+@options.gate
+@options.report
 @click.option("--fixed-step", is_flag=True, help="Leave out the code and memory for uneven steps.")
 @click.option(
     "--plot",
@@ -53,4 +49,5 @@ def build(spec: str, output: Path, as_json: bool, **settings: Any) -> None:
             f"Single precision drifts by {drift['deviations']:g} standard deviations at most, "
             f"in {drift['output']}, over {drift['rows']:,} simulated rows."
         )
+    lines += [f"Wrote {settings[key]}." for key in ("plot", "report") if settings[key]]
     finish(as_json, manifest, lines, manifest["notes"])

@@ -27,12 +27,8 @@ from filtersmith.errors import counted, listing
     "standard output, or a folder for many logs.",
 )
 @click.option("--smooth", is_flag=True, help="Make each estimate from the whole log.")
-@click.option(
-    "--gate",
-    type=float,
-    metavar="N",
-    help="Leave out readings over N deviations off, and count them.",
-)
+@options.gate
+@options.report
 @options.parameters
 @options.reading
 @click.option(
@@ -57,6 +53,8 @@ def run(source: str, data: tuple[str, ...], output: str, as_json: bool, **settin
     """
     many = {key: settings.pop(key) for key in ("format", "workers", "cluster")}
     if len(data) > 1 or output.endswith(("/", os.sep)) or os.path.isdir(output):  # noqa: PTH112
+        if settings.pop("report"):
+            raise click.UsageError("--report is for one log. Run that one alone.")
         _many(source, data, output, as_json, settings | many | {"format": many["format"] or "csv"})
     elif many["format"] or many["cluster"]:
         raise click.UsageError("--format and --cluster are for a folder of outputs: -o FOLDER/.")
@@ -79,6 +77,7 @@ def _one(source: str, data: str, output: str, as_json: bool, settings: dict[str,
         known = any(f"{name}_std" in done.columns for name in done.outputs)
         deviations = ", with standard deviations," if known else ""
         lines.append(f"Wrote {listing(done.outputs)}{deviations} to {output}.")
+        lines += [f"Wrote {report}." for report in [settings["report"]] if report]
     finish(as_json, asdict(done), lines, done.notes)
 
 
