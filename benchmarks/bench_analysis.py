@@ -1,9 +1,9 @@
 """The analysis of long chains of rooms, in symbols and in numbers, and a sensor search."""
 
 import numpy as np
-from timing import seconds, show
 
 import filtersmith as fs
+from timing import seconds, show
 
 
 def chain(size, exchange=0.1):
@@ -26,7 +26,7 @@ def inner_modes(size, exchange=0.1):
 fs.analyze(chain(6), budget=0)  # The imports are not what is measured.
 
 time, found = seconds(lambda: fs.analyze(chain(50), budget=60))
-values = {symbol: 0.1 for symbol in found.symbolic.convergent_when.free_symbols}
+values = dict.fromkeys(found.symbolic.convergent_when.free_symbols, 0.1)
 closed = sorted(float(zero.subs(values)) for zero in found.symbolic.zeros)
 np.testing.assert_allclose(closed, inner_modes(50))
 show("50 rooms, symbolic in alpha and beta", f"{time:.1f} s", "10 s")

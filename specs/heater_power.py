@@ -2,7 +2,7 @@
 
 The model and its four thermal constants are those that Alexander Dowling's lab fitted to its sine
 test (github.com/dowlinglab/pyomo-doe). Set Tamb to the log's first reading: --set Tamb=22.84.
-An exact inverse would give only noise, as `filtersmith analyze heater_power` shows; hence the drift.
+An exact inverse would give only noise, as `filtersmith analyze heater_power` shows.
 """
 
 import sympy

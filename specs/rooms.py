@@ -1,7 +1,7 @@
 """Six rooms in a row. Heat of unknown power enters the first and the last.
 
 The thermometers are in rooms 2 and 5, so neither is where the heat enters. The model is the example
-of Chavan and Palanthandalam-Madapusi. Try `filtersmith analyze rooms` and `filtersmith place rooms`.
+of Chavan and Palanthandalam-Madapusi. Try `filtersmith analyze rooms`.
 """
 
 import sympy

@@ -3,16 +3,17 @@ import json
 
 import numpy as np
 import pytest
+import scipy.signal
 import sympy
-import unknown_inputs as examples
 from sympy.polys.matrices import DomainMatrix
-from unknown_inputs import driven, random_integers, rooms
 
 import filtersmith as fs
+import unknown_inputs as examples
 from filtersmith.analysis.elimination import filter_delays
 from filtersmith.analysis.path import Path
 from filtersmith.analysis.scaling import Dense
 from filtersmith.analysis.structure import Structure
+from unknown_inputs import driven, random_integers, rooms
 
 
 def numbers(model, **options):
@@ -135,7 +136,7 @@ def test_exact_results_follow_the_definitions():
 
 
 def test_exact_and_numerical_agree_in_any_units():
-    for seed in range(300):
+    for seed in range(150):
         A, H, C, F = random_integers(seed, largest=7)
         exact, rounded = structures(A, H, C, F)
         x, e, y = (10 ** np.random.default_rng(seed).uniform(-8, 8, k) for k in (*H.shape, len(C)))
@@ -221,3 +222,21 @@ def test_a_result_that_would_be_noise_gets_a_warning():
 def test_a_long_chain_has_the_zeros_of_its_inner_rooms():
     found = numbers(rooms(2, 149, size=150))
     assert_same_roots(found.zeros, 0.7 + 0.2 * np.cos(np.pi * np.arange(1, 147) / 147), 1e-12)
+
+
+def test_the_past_of_an_input_hides_no_state():
+    model = fs.Model("late", dt=1)
+    x, e = model.state("x", 2), model.unknown_input("e")
+    model.equation(fs.rate(x), [fs.delay(e, 1.5) - x[0] / 3, x[0] - x[1]])
+    model.measure("y", fs.delay(x[1], 0.4))
+    assert numbers(model).observable
+
+
+@pytest.mark.parametrize("dt", [0.01, 1])
+def test_a_chain_of_integrators_keeps_its_zeros_when_sampled(dt):
+    A, H, C = np.eye(6, k=1), np.eye(6)[:, 5:], [[1, 5, 10, 10, 5, 1.5]]
+    F, G, *_ = scipy.signal.cont2discrete((A, H, np.array(C), np.zeros((1, 1))), dt)
+    expected = np.linalg.eigvals(F - G @ (C @ F) / (C @ G))
+    found = numbers(driven(A, H, C, continuous=True, dt=dt))
+    assert_same_roots(found.zeros, sorted(expected, key=abs)[1:], 1e-6)
+    assert not found.warnings

@@ -3,13 +3,13 @@ import itertools
 import numpy as np
 import pytest
 import sympy
-import unknown_inputs as examples
-from unknown_inputs import driven, rooms
 
 import filtersmith as fs
+import unknown_inputs as examples
 from filtersmith.analysis import survey
 from filtersmith.analysis.signs import sign
 from filtersmith.analysis.symbolic import solve
+from unknown_inputs import driven, rooms
 
 alpha, beta, a, b, z, s = sympy.symbols("alpha beta a b z s")
 
@@ -150,3 +150,8 @@ def test_the_budget_stops_work_that_would_not_end():
     assert found.zeros is not None
     assert found.symbolic.zero_polynomial is None
     assert "budget of 1.5 s" in found.notes[-1]
+
+
+def test_a_rank_that_takes_two_parameters_to_lose(here):
+    model = with_parameters([[0.5]], [[1]], [[a], [b]])
+    assert fs.analyze(model).symbolic.degenerate_when == (a**2 + b**2,)

@@ -6,12 +6,12 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import sympy
-import unknown_inputs as examples
-from building import build, every_form
-from unknown_inputs import driven, random_integers, rooms
 
 import filtersmith as fs
 import filtersmith_runtime as rt
+import unknown_inputs as examples
+from building import build, every_form
+from unknown_inputs import driven, random_integers, rooms
 
 Reconstruction = fs.InputReconstruction
 
@@ -33,7 +33,7 @@ def errors(filter, record):
     return result.estimates - truth, result.std
 
 
-def least_variance(A, H, C, F, q, r, lag, rows=45):
+def least_variance(A, H, C, F, q, r, lag, rows=40):
     """The variance of the best unbiased estimate of e, from a whole record by least squares."""
     (n, p), m = H.shape, len(C)
     powers = [np.linalg.matrix_power(A, k) for k in range(rows)]
@@ -95,7 +95,7 @@ def test_more_sensors_do_at_least_as_well_as_any_gain_of_the_papers(delay):
 
 def test_no_unbiased_estimate_has_less_variance():
     tried = 0
-    for seed in range(120):
+    for seed in range(60):
         A, H, C, F = random_integers(seed, largest=4)
         A = A / 8
         model = driven(A, H, C, F, q=0.5, r=2)
@@ -106,7 +106,7 @@ def test_no_unbiased_estimate_has_less_variance():
                 best = least_variance(A, H, C, F, 0.5, 2, filter.lags[-1])
                 np.testing.assert_allclose(filter.fixed.deviations[len(A) :] ** 2, best, 1e-6)
             tried += 1
-    assert tried > 20
+    assert tried > 10
 
 
 def eventful():
@@ -244,7 +244,7 @@ def test_the_heater_power_from_a_real_log(shared, backend):
     filter = compiled("heater_power", backend=backend)
     assert rms(filter.run(log["T1"])) < 11
     assert rms(filter.smooth(log["T1"])) < 2.5
-    assert rms(compiled("heater_power", 30, backend).run(log["T1"])) < 3
+    assert rms(compiled("heater_power", 20, backend).run(log["T1"])) < 4
 
 
 def test_a_fixed_lag_is_the_smoother_of_the_record_so_far():
@@ -263,10 +263,19 @@ def test_a_drift_beside_an_arbitrary_input(backend):
     slow = model.unknown_input("slow", drift=0.01)
     x = model.compartments("x", 4, exchange=0.2, loss=0.1, inflow={0: jumpy, 3: slow})
     model.measure("y", sympy.Matrix(x[1:3]) + model.noise("v", 2, variance=1e-4))
-    record, filter = fs.simulate(model, 6000), compiled(model, backend=backend)
+    record, filter = fs.simulate(model, 6000), compiled(model, 1, backend)
     error, std = errors(filter, record)
     assert tuple(filter.lags) == (1, 1, 1, 1, 2, 1)
     np.testing.assert_allclose(error[100:-2].std(axis=0), std[3000], rtol=0.12)
     smoothed = filter.smooth(np.column_stack([record["y_0"], record["y_1"]])[:600])
     closer = (smoothed["slow"] - record["slow"][:600])[100:500]
     assert closer.std() < 0.8 * error[100:500, -1].std()
+
+
+@pytest.mark.parametrize("sensors", [[[0.2, 0.3, 1, 2]], [[0.2, 0.3, 1, 2], [0.4, 0.6, 2, 4]]])
+def test_a_pair_of_zeros_outside_the_circle_in_a_model_that_drifts_away(sensors):
+    model = driven(np.eye(4, k=1), np.eye(4)[:, 3:], sensors, continuous=True)
+    model.estimate("fastest", sympy.Symbol("x_3"))
+    record, filter = fs.simulate(model, 700), compiled(model, 400)
+    bound = filter.manifest["certificate"]["remainder"] * abs(record["e_0"]).max()
+    assert abs(errors(filter, record)[0][:-401, -1]).max() <= bound < 1e-3

@@ -10,7 +10,7 @@ from typing import Any
 import flint
 import sympy
 
-BITS = 1000
+_BITS = 1000
 _DIGITS = 290
 _SURE_BITS = 200  # A ball that holds 0 is the difference of two that agree to this many bits.
 _MAX_WORK = 2_000_000  # In operations on short numbers. A count, so that results repeat.
@@ -72,7 +72,7 @@ class Rationals(Arithmetic):
         self.number = Evaluator(self._leaf)
 
     def vanishes(self, value: Any) -> bool:
-        self._spend(1 + (value.height_bits() / 500) ** 1.5)
+        self._spend(1 + (value.height_bits() / 150) ** 1.5)
         return not value
 
     def size(self, value: Any) -> float:
@@ -91,7 +91,7 @@ class Rationals(Arithmetic):
 
 
 class Balls(Rationals):
-    """Irrational numbers, each with a bound on its error. Use within `high_precision`."""
+    """Irrational numbers, each with a bound on its error. Use within `precision()`."""
 
     def vanishes(self, value: Any) -> bool:
         self._spend(2)
@@ -124,8 +124,8 @@ def ball(value: sympy.Expr) -> Any:
 
 
 @contextmanager
-def high_precision() -> Iterator[None]:
-    before, flint.ctx.prec = flint.ctx.prec, BITS
+def precision(bits: int = _BITS) -> Iterator[None]:
+    before, flint.ctx.prec = flint.ctx.prec, bits
     try:
         yield
     finally:

@@ -110,6 +110,8 @@ class Functions(Arithmetic):
                     pending += parts
                 elif (value := node.xreplace(self._fixed)) != node:
                     pending.append(value)
+                elif node.is_Float:
+                    self.rounded = True
                 elif not node.is_Number:
                     found.add(node)
         return sorted(found, key=lambda each: (not each.is_Dummy, sympy.default_sort_key(each)))
@@ -118,7 +120,6 @@ class Functions(Arithmetic):
         if (value := node.xreplace(self._fixed)) != node:
             return self.number(value)
         if node.is_Float:
-            self.rounded = True
             return self.constant(flint.fmpq(*Fraction(repr(float(node))).as_integer_ratio()))
         if node.is_Rational:
             return self.constant(flint.fmpq(node.p, node.q))

@@ -114,7 +114,7 @@ def _sections(f: "Findings") -> Iterator[tuple[str, list[Entry]]]:
             [("poles", [numbers(c.poles)]), ("zeros", [numbers(c.zeros)]), *order],
         )
     if entries := [(label, _few(lines)) for label, lines in _symbolic(f) if lines]:
-        heading = "In the parameters" if f.parameters else "Exactly"
+        heading = "In the parameters" if f.parameters else "In symbols"
         yield heading + (", before sampling" if f.continuous else ""), list(entries)
 
 
@@ -174,7 +174,7 @@ def _present(value: Any) -> list[Any]:
 def _vanishing(expressions: Iterable[sympy.Expr] | None) -> list[Any]:
     if expressions is None:
         return []
-    return [f"{_line(each)} = 0" for each in expressions] or ["never, within the domains"]
+    return [f"{_line(each)} = 0" for each in expressions] or ["nowhere that was found"]
 
 
 def _few(lines: Sequence[Any]) -> list[Any]:

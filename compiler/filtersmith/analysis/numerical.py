@@ -73,7 +73,8 @@ class Staircase:
         """The ranks, a path with the same zeros whose F has full row rank, and the reflections."""
         n = len(path.A)
         whole = np.block([[path.A, path.H], [path.C, path.F]])
-        ranks, mirrors = [], []
+        ranks: list[int] = []
+        mirrors: list[Array] = []
         while True:
             mix, sizes, _ = np.linalg.svd(whole[n:, n:])
             ranks.append(rank := self._rank(sizes))

@@ -83,7 +83,7 @@ def path_of(system: System, chosen: Sequence[int]) -> Path:
     for echo in system.echoes:
         if echo.weights is not None:
             meanings.append(_combined(_rows(echo.weights)[0], states))
-        elif echo.input in chosen:
+        elif echo.input is not None and echo.input in chosen:
             meanings.append(
                 {column[echo.input, 0 if system.continuous else echo.steps]: sympy.S.One}
             )

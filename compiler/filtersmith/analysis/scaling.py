@@ -55,13 +55,17 @@ def scaled(path: Dense) -> Scaled:
     n, p = path.H.shape
     shift = float(np.median(np.diag(path.A)))
     A = path.A - shift * np.eye(n)
-    # What the shift leaves may be only the rounding of the diagonal, which must stay small.
-    speed = max(_speed(A), 1e-3 * abs(shift)) or 1.0
     size = n + p + len(path.C)
     links = np.zeros((size, size))
-    links[:n, : n + p] = np.hstack([A, path.H]) / speed
+    links[:n, : n + p] = np.hstack([A, path.H])
     links[n + p :, : n + p] = np.hstack([path.C, path.F])
-    scale = _balance(links)
+    fit = _Fit(links)
+    # Paths of unequal length tell a speed where A has no loop to speak of. But what the shift
+    # leaves may be only the rounding of the diagonal, which must stay small.
+    told = fit.speed(n)
+    speed = max(_speed(A), min(max(told or 0.0, 1e-3 * abs(shift)), abs(shift))) or told or 1.0
+    links[:n] /= speed
+    scale = _balance(links, fit)
     links = links * scale / scale[:, None]
     unit = Dense(links[:n, :n], links[:n, n : n + p], links[n + p :, :n], links[n + p :, n : n + p])
     return Scaled(unit, scale[:n], scale[n : n + p], scale[n + p :], shift, speed)
@@ -74,18 +78,41 @@ def _speed(A: Array) -> float:
     return float(np.sqrt(abs(A * A.T).sum(axis=1).max()))
 
 
-def _balance(links: Array) -> Array:
+class _Fit:
+    """Fits the logarithms of the links, as well as it can, by differences x_i − x_j."""
+
+    def __init__(self, links: Array) -> None:
+        self.present = (links != 0) & ~np.eye(len(links), dtype=bool)
+        joined = self.present.astype(float) + self.present.T
+        self._laplacian = scipy.linalg.cho_factor(np.diag(joined.sum(axis=1) + 1e-9) - joined)
+        self._logs = self.logs(links)
+
+    def logs(self, links: Array) -> Array:
+        return np.log(abs(links), out=np.zeros_like(links), where=self.present)
+
+    def solve(self, logs: Array) -> Array:
+        return np.asarray(scipy.linalg.cho_solve(self._laplacian, (logs - logs.T).sum(axis=1)))
+
+    def speed(self, states: int) -> float | None:
+        """The common factor of the first rows that fits best; None if any would do."""
+        rows = 1.0 * self.present
+        rows[states:] = 0
+        x = self.solve(rows)
+        rest = (rows + x - x[:, None]) * self.present
+        if (size := (rest**2).sum()) < 1e-3:
+            return None
+        return float(np.exp(np.clip((rest * self._logs).sum() / size, -300, 300)))
+
+
+def _balance(links: Array, fit: _Fit) -> Array:
     """Powers of two d that about minimise Σ a² − w log a², over a = links_ij d_j / d_i ≠ 0.
 
     The square pushes large entries down hard. The logarithm lifts small ones, but with a bounded
     force, so rounding dust stays dust, and a link that no loop passes through comes to size too.
     The start is the least-squares fit of the logarithms, which is already free of units.
     """
-    present = (links != 0) & ~np.eye(len(links), dtype=bool)
-    logs = np.log(abs(links), out=np.zeros_like(links), where=present)
-    joined = present.astype(float) + present.T
-    laplacian = np.diag(joined.sum(axis=1) + 1e-9) - joined
-    x = scipy.linalg.cho_solve(scipy.linalg.cho_factor(laplacian), (logs - logs.T).sum(axis=1))
+    present, logs = fit.present, fit.logs(links)
+    x = fit.solve(logs)
     w = len(links) / max(len(links), present.sum())
     pull = w * (present.sum(axis=0) - present.sum(axis=1))
     sides = [

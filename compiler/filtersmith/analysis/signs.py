@@ -75,7 +75,8 @@ def _range(generator: sympy.Expr, domains: Domains) -> tuple[Any, Any]:
                 low, high = found.min - slack, found.max + slack
     ends = (end if end.is_Rational else end.evalf(50) for end in (low, high))
     low, high = (sympy.Rational(end) if end.is_Number and end.is_finite else None for end in ends)
-    return tuple(None if end is None else flint.fmpq(end.p, end.q) for end in (low, high))
+    low, high = (None if end is None else flint.fmpq(end.p, end.q) for end in (low, high))
+    return low, high
 
 
 def _is_monotone(expr: sympy.Expr) -> bool:

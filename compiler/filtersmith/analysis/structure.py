@@ -14,13 +14,13 @@ import scipy.linalg
 import sympy
 
 from filtersmith.analysis import numerical
-from filtersmith.analysis.arithmetic import Balls, Inexact, Rationals, high_precision
+from filtersmith.analysis.arithmetic import Balls, Inexact, Rationals, precision
 from filtersmith.analysis.elimination import Elimination, input_lag, renumbered
 from filtersmith.analysis.numerical import Staircase, eigenvalues
 from filtersmith.analysis.observability import CIRCLE
 from filtersmith.analysis.path import Path, Row, path_of
 from filtersmith.analysis.scaling import Dense, Scaled, scaled
-from filtersmith.system.arrays import Array
+from filtersmith.system.arrays import Array, padded
 from filtersmith.system.bound import Bound
 from filtersmith.system.sampled import sample, stack_taps
 from filtersmith.system.system import System
@@ -91,6 +91,16 @@ class Structure:
         )
         return Structure(dense, exact, self._values)
 
+    def knowing(self, states: list[int]) -> "Structure":
+        """The path with one more sensor on each of those states."""
+        if not states:
+            return self
+        d, exact = self.dense, self._exact
+        C = np.vstack([d.C, np.eye(len(d.A))[states]])
+        if exact:
+            exact = replace(exact, sensors=[*exact.sensors, *({i: sympy.S.One} for i in states)])
+        return Structure(replace(d, C=C, F=padded(d.F, len(states))), exact, self._values)
+
     @property
     def margin(self) -> float | None:
         used = [vars(self)[name] for name in ("_driven", "_undriven") if name in vars(self)]
@@ -115,9 +125,11 @@ class Structure:
 
     @cached_property
     def poles(self) -> tuple[complex, ...]:
-        small = len(self.dense.A) <= _MAX_POLYNOMIAL
-        exact = small and self._exactly(lambda _, path: [_roots(path.undriven().dynamics)])
-        return exact[0] if exact else ordered(eigenvalues(self.dense.A))
+        if len(self.dense.A) <= _MAX_POLYNOMIAL and (
+            exact := self._exactly(lambda _, path: _roots(path.undriven().dynamics))
+        ):
+            return exact
+        return ordered(eigenvalues(self.dense.A))
 
     @cached_property
     def gains_in_rank(self) -> tuple[int, ...]:
@@ -184,10 +196,11 @@ class Structure:
         return Staircase(self._undriven_scaled.unit)
 
     def _exactly(self, work: Callable[[Elimination, Path], T]) -> T | None:
-        for kind in (Rationals, Balls) if self._exact else ():
-            with high_precision(), suppress(Inexact, ZeroDivisionError, OverflowError):
+        if self._exact is None:
+            return None
+        for kind in (Rationals, Balls):
+            with precision(), suppress(Inexact, ZeroDivisionError, OverflowError):
                 numbers = kind(self._values)
-                assert self._exact
                 path = self._exact.converted(numbers.number, numbers.vanishes)
                 return work(Elimination(numbers), path)
         return None
@@ -219,14 +232,13 @@ def _array(rows: Sequence[Row], width: int) -> Array:
 def _roots(rows: Sequence[Row]) -> tuple[complex, ...]:
     """The eigenvalues. Rounding would scatter a repeated one, so small matrices avoid it."""
     n, entries = len(rows), [value for row in rows for value in row.values()]
-    if 0 < n <= _MAX_POLYNOMIAL and all(isinstance(value, flint.fmpq) for value in entries):
-        if sum(value.height_bits() for value in entries) <= _MAX_BITS:
-            matrix = flint.fmpq_mat(n, n, [row.get(j, 0) for row in rows for j in range(n)])
-            flint.ctx.prec, before = 80, flint.ctx.prec
-            roots = matrix.charpoly().numer().complex_roots()
-            flint.ctx.prec = before
-            return ordered(_rounded(root) for root, times in roots for _ in range(times))
-    return ordered(eigenvalues(_array(rows, n)))
+    exact = 0 < n <= _MAX_POLYNOMIAL and all(isinstance(each, flint.fmpq) for each in entries)
+    if not exact or sum(each.height_bits() for each in entries) > _MAX_BITS:
+        return ordered(eigenvalues(_array(rows, n)))
+    matrix = flint.fmpq_mat(n, n, [row.get(j, 0) for row in rows for j in range(n)])
+    with precision(80):
+        roots = matrix.charpoly().numer().complex_roots()
+    return ordered(_rounded(root) for root, times in roots for _ in range(times))
 
 
 def _rounded(root: Any) -> complex:

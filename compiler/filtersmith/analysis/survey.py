@@ -18,10 +18,11 @@ from filtersmith.analysis.path import path_of, sources
 from filtersmith.analysis.structure import Structure, lasts, nominal_values, ordered
 from filtersmith.analysis.symbolic import Problem
 from filtersmith.errors import listing
+from filtersmith.system.arrays import Array
 from filtersmith.system.system import System
 
 MAX_STATES = 1200  # Past this, a model without unknown inputs gets only its poles.
-MAX_SYMBOLIC_STATES = 200
+MAX_SYMBOLIC_STATES = {"typed": 200, "computed": 40}
 _MAX_MARKOV = 24
 
 
@@ -36,7 +37,7 @@ def numeric_findings(
             [*np.exp(np.array(rates.poles) * float(system.dt)), *[0] * (len(state_names) - n)]
         )
     else:
-        poles = structure.poles[:] if len(structure.dense.A) == n else _own_poles(system)
+        poles = structure.poles if len(structure.dense.A) == n else _own_poles(system)
     names = {each.symbol.name for each in system.parameters}
     variable = "s" if system.continuous else "z"
     while variable in names:
@@ -59,10 +60,11 @@ def numeric_findings(
             found, detectable=not any(map(lasts, poles)) or None, notes=(*found.notes, note)
         )
     else:
-        found = _with_unseen(_with_path(found, structure), system, structure, rates, state_names)
+        informed = structure.knowing(_past_of_inputs(structure.dense.A, state_names))
+        found = _with_unseen(_with_path(found, structure), system, informed, rates, state_names)
         if rates:
             found = replace(found, continuous=Continuous(rates.poles, rates.zeros, rates.lag))
-        found = _with_tolerance(found, [structure, rates] if rates else [structure])
+        found = _with_tolerance(found, [structure, informed, rates or structure])
     return replace(found, sentences=tuple(_sentences(found)))
 
 
@@ -70,14 +72,16 @@ def with_symbols(found: Findings, system: System, budget: float) -> Findings:
     if not budget or found.zeros is None:
         return found
     path = path_of(system, sources(system))
-    if path.states > MAX_SYMBOLIC_STATES:
-        note = f"There is no symbolic work past {MAX_SYMBOLIC_STATES} states."
+    field = Functions(path.entries())
+    most = MAX_SYMBOLIC_STATES["computed" if field.rounded else "typed"]
+    if path.states > most:
+        kind = " whose coefficients are computed in floating point" * field.rounded
+        note = f"There is no symbolic work for a model of over {most} states{kind}."
         return replace(found, notes=(*found.notes, note))
+    if field.rounded and not any(each.free_symbols for each in field.generators):
+        return _from_numbers(found)
     free = [each for each in system.parameters if each.symbol.name not in system.frozen]
     domains = {each.symbol: each.interval or each.within for each in free}
-    leaves = Functions(path.entries()).generators
-    if found.tolerance and not any(each.free_symbols for each in leaves) and _is_rounded(system):
-        return _from_numbers(found)
     variable = found.symbolic.variable
     problem = Problem(
         path, nominal_values(system), domains, variable, system.continuous, bool(system.unknown)
@@ -102,9 +106,14 @@ def _own_poles(system: System) -> tuple[complex, ...]:
     return Structure.sampled(system, []).poles
 
 
-def _is_rounded(system: System) -> bool:
-    entries = path_of(system, sources(system)).entries()
-    return any(entry.has(sympy.Float) for entry in entries)
+def _past_of_inputs(A: Array, names: tuple[str, ...]) -> list[int]:
+    """The states that a delay added, and that no other kind of state feeds."""
+    added = [i for i in range(len(A)) if i >= len(names) or names[i].endswith("]")]
+    past: list[int] = []
+    for i in added:  # Each line's states come in order.
+        if set(np.flatnonzero(A[i])) <= set(past):
+            past.append(i)
+    return past
 
 
 def _from_numbers(found: Findings) -> Findings:
@@ -138,7 +147,7 @@ def _with_path(found: Findings, structure: Structure) -> Findings:
     count = max(ranks.index(ranks[-1]), max(delays, default=0) + 1) + 1
     count = min(count, _MAX_MARKOV) if p and found.sensors else 0
     matrices, own = numerical.markov(structure.dense, count), structure.markov_ranks(count)
-    rows = list(accumulate(gains))
+    rows: list[int | None] = list(accumulate(gains))
     # No rank passes the number of sensors, so one that has reached it is known from there on.
     rows += [rows[-1] if rows[-1] == len(found.sensors) else None] * count
     toeplitz = list(accumulate([*ranks, *ranks[-1:] * count]))
@@ -204,12 +213,12 @@ def _with_tolerance(found: Findings, structures: list[Structure]) -> Findings:
 
 def _sentences(f: Findings) -> Iterator[str]:
     if not f.sensors:
-        yield "The model has no sensor, so nothing can be estimated. Declare one with model.measure."
+        yield "With no sensor, nothing can be estimated. Declare one with model.measure."
     elif f.inputs_are_unknown:
         yield from _recovery(f)
     given = " if the inputs are known" if f.inputs_are_unknown else ""
     if f.undetectable_states:
-        yield f"No sensor can detect {listing(f.undetectable_states)}: an error there stays or grows."
+        yield f"No sensor can detect {listing(f.undetectable_states)}: an error there will last."
     if fading := [name for name in f.unobservable_states if name not in f.undetectable_states]:
         yield f"The sensors do not determine {listing(fading)}, but an error there dies out{given}."
     if f.observable:
@@ -233,13 +242,11 @@ def _recovery(f: Findings) -> Iterator[str]:
             for k in (f.input_lag, f.invertibility_delay)
         ]
         yield f"{inputs} can be recovered {late[0]}, and the state {late[1]}."
-        if rate := max(map(abs, zeros), default=0.0):
-            rows = wording.rows_late(wording.rows_to_fade(rate))
-            yield f"An error in the start falls to 0.1 % in about {rows}."
-        else:
-            yield "An error in the start is gone after a few rows."
+        if len(f.sensors) == len(f.inputs):  # With more, the filter has other poles too.
+            yield wording.fading(max(map(abs, zeros), default=0.0))
     else:
-        yield f"An exact inverse would not converge: {wording.name_zeros(f.inputs, f.sensors, zeros)}."
+        cause = wording.name_zeros(f.inputs, f.sensors, zeros)
+        yield f"An exact inverse would not converge: {cause}."
         rate = max((1 / abs(zero) for zero in wording.outside_circle(zeros)), default=0.0)
         delay = (
             f"each {wording.rows_late(wording.rows_to_fade(rate))} of it cut the error 1,000-fold"

@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy
 
-from filtersmith.analysis.arithmetic import Inexact, high_precision
+from filtersmith.analysis.arithmetic import Inexact, precision
 from filtersmith.analysis.degeneracy import Shape, degenerate_factors
 from filtersmith.analysis.elimination import Elimination, filter_delays, input_lag, state_delay
 from filtersmith.analysis.functions import Functions, nearby
@@ -37,7 +37,7 @@ class Problem:
 
 def solve(problem: Problem) -> Iterator[dict[str, Any]]:
     """Fields of `Symbolic` as they become known, the most wanted first, and any "notice"."""
-    with high_precision():
+    with precision():
         try:
             work = _Work(problem)
         except Inexact:
@@ -145,9 +145,8 @@ class _Work:
                 raise TooLong
             expr = self.field.polynomial(factor)
             ends = [(s, end) for s in expr.free_symbols for end in domains[s] if end.is_finite]
-            if ends and any(expr.subs(*end).is_zero for end in ends):
-                found.append(expr)
-            elif expr.free_symbols and sign(expr, domains) is None:
+            at_an_end = any(expr.subs(*end).is_zero for end in ends)
+            if at_an_end or (expr.free_symbols and sign(expr, domains) is None):
                 found.append(expr)
         return tuple(sorted(map(self._shown, found), key=sympy.default_sort_key))
 

@@ -38,6 +38,12 @@ def rows_to_fade(rate: float) -> int:
     return math.ceil(math.log(_SHARE) / math.log(rate)) if rate > _SHARE else 1
 
 
+def fading(rate: float) -> str:
+    if rate <= _SHARE:
+        return "An error in the start is gone after a few rows."
+    return f"An error in the start falls to 0.1 % in about {counted(rows_to_fade(rate), 'row')}."
+
+
 def on_circle(zeros: Sequence[complex]) -> list[complex]:
     return [zero for zero in zeros if abs(abs(zero) - 1) <= CIRCLE]
 

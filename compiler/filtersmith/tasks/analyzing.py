@@ -115,9 +115,13 @@ def _with_noise(found: Findings, system: System, bound: Bound, structure: Struct
         *(dict(zip(found.inputs, map(float, v), strict=True)) for v in (gains, deviations))
     )
     notes = [f"The noise is that of the inverse with delay={lag - 1}."] * bool(recovery.outside)
+    first, *rest = found.sentences
+    if found.convergent and len(found.sensors) > len(found.inputs):
+        rest.insert(0, wording.fading(recovery.inverse.radius))
     return replace(
         found,
         noise=noise,
+        sentences=(first, *rest),
         warnings=(*found.warnings, *recovery.drowned(deviations)),
         notes=(*found.notes, *notes),
     )
@@ -137,10 +141,6 @@ def _with_drift(found: Findings, system: System) -> Findings:
         f"With the drift, the filter takes {listing(walks)} to move as a random walk, and "
         f"{'even so some error does not die out' if fails else 'it converges'}."
     )
-    return replace(found, sentences=(sentence, *(_if_arbitrary(found), *found.sentences[1:])))
-
-
-def _if_arbitrary(found: Findings) -> str:
-    first = found.sentences[0]
-    named = first.startswith(found.inputs[0])
-    return f"Without it, {first if named else first[0].lower() + first[1:]}"
+    first, *rest_of_it = found.sentences
+    first = first if first.startswith(found.inputs[0]) else first[0].lower() + first[1:]
+    return replace(found, sentences=(sentence, f"Without it, {first}", *rest_of_it))

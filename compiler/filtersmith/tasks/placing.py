@@ -37,7 +37,7 @@ _SHOWN = 15
 class Placement:
     """One choice of sensors. `delay` is None if they never determine every unknown input.
 
-    `largest_zero` is a magnitude: the factor by which an error in the start shrinks on a row.
+    `largest_zero` is a magnitude: an error in the start shrinks by no better a factor a row.
     `noise_gain` is the root of the inputs' summed variances, for a unit noise on each sensor.
     Only a placement that is `convergent` has one.
     """
@@ -187,7 +187,8 @@ def _total(count: int, candidates: int, states: int) -> int:
 
 def _as_rows(system: System, offered: Mapping[str, Any], names: tuple[str, ...]) -> Rows[Sparse]:
     """Those signals as sensors. They get no noise, since the ranking gives each a unit one."""
-    state, input = {}, {}
+    state: dict[tuple[int, int], Any] = {}
+    input: dict[tuple[int, int], Any] = {}
     for k, (rows, i) in enumerate(offered[name] for name in names):
         if rows is None:
             state[k, i] = 1
@@ -195,8 +196,13 @@ def _as_rows(system: System, offered: Mapping[str, Any], names: tuple[str, ...])
             state |= {(k, j): v for (_, j), v in rows.state[i, :].todok().items()}
             input |= {(k, j): v for (_, j), v in rows.input[i, :].todok().items()}
     m, d = len(names), system.dynamics
-    parts = ((d.state, state), (d.input, input), (d.noise, {}), (d.offset, {}))
-    return Rows(names, *(Sparse(m, like.cols, entries) for like, entries in parts))
+    return Rows(
+        names,
+        Sparse(m, d.state.cols, state),
+        Sparse(m, d.input.cols, input),
+        Sparse(m, d.noise.cols, {}),
+        Sparse(m, 1, {}),
+    )
 
 
 def _taken(rows: Rows[Array], chosen: list[int]) -> Rows[Array]:

@@ -60,8 +60,9 @@ def with_late_outputs(bound: Bound, lags: Sequence[int], most: int) -> Bound:
     n, old, total = len(bound.initial), bound.outputs, sum(lags)
     if total > most:
         raise DesignError(
-            f"Holding {len(lags):,} outputs for {max(lags):,} rows takes {total:,} states, past the "
-            f"limit of {most:,}.\nUse a shorter delay, or name fewer outputs with model.estimate."
+            f"Holding {len(lags):,} outputs for {max(lags):,} rows takes {total:,} states, past "
+            f"the limit of {most:,}.\n"
+            "Use a shorter delay, or name fewer outputs with model.estimate."
         )
     if not total:
         return bound

@@ -159,12 +159,11 @@ class Inverse:
     def _mirrored(self) -> Array:
         """The columns that U gains from the zeros outside the circle, whose poles go to 1/zero."""
         K, N = self._forced(self._U)
-        T, V, count = scipy.linalg.schur(
-            self._A - K @ self._C, sort=lambda re, im: math.hypot(re, im) > 1 + CIRCLE
-        )
+        A, turn = scipy.linalg.matrix_balance(self._A - K @ self._C, permute=False)
+        T, V, count = scipy.linalg.schur(A, sort=lambda re, im: math.hypot(re, im) > 1 + CIRCLE)
         if count < self._unstable:
             raise IllConditioned
-        back, V = np.linalg.inv(T[:count, :count]), V[:, :count]
+        back, V = np.linalg.inv(T[:count, :count]), turn @ V[:, :count]
         if count > self._unstable:  # The zeros are those of these modes that N v does not show.
             shown = [N @ self._C @ V @ np.linalg.matrix_power(back, k) for k in range(count)]
             silent = np.linalg.svd(np.vstack(shown))[2][-self._unstable :].T

@@ -114,9 +114,9 @@ class InputReconstruction(Design):
         late = with_late_outputs(held, lags, MAX_LAG)
         smoothing = inverse.smoothing(held.outputs, lags)
         lines = [smoothing.gains[:each, i] for i, each in enumerate(lags)]
-        rows = (_affine(each) for each in (late.dynamics, late.sensors, late.outputs))
+        moving, seen, shown = map(_affine, (late.dynamics, late.sensors, late.outputs))
         recursion, gain = with_innovations(
-            Recursion(*rows, late.lead, late.initial, late.start, late.taps),  # type: ignore[call-arg]
+            Recursion(moving, seen, shown, late.lead, late.initial, late.start, late.taps),
             np.vstack([inverse.gain, *lines]),
             smoothing.gains[lags, range(len(lags))],
         )

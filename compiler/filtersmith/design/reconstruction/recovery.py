@@ -20,6 +20,7 @@ from filtersmith.system.system import Channel, Rows, System
 
 MAX_LAG = 2500
 _WANTED = 1e-3  # The remainder that a suggested delay leaves.
+_GUESSES = 8
 _ROUNDING = 1e-6  # The most that an exact inverse may leave.
 _RECORD = 1000  # The rows over which an input's size is judged.
 _AMPLIFIED = 1000
@@ -75,8 +76,8 @@ class Recovery:
 
     def lags(self, lag: int) -> tuple[int, ...]:
         """The lag of each output. One that holds no unknown input is known a row sooner."""
-        holds = self.held.outputs.noise[:, -len(self.names) :].any(axis=1)
-        return tuple(lag if each else max(lag - 1, 0) for each in holds)
+        holds = self.held.outputs.noise[:, -len(self.names) :]
+        return tuple(lag if each.any() else max(lag - 1, 0) for each in holds)
 
     def inputs(self, lag: int) -> Smoothing:
         """The smoothing of the unknown inputs alone."""
@@ -97,9 +98,13 @@ class Recovery:
             return self.least_lag
         rate = 1 / min(map(abs, self.outside))
         lag = self.least_lag + wording.rows_to_fade(rate)
-        while lag <= MAX_LAG and _WANTED < (remainder := self.remainder(lag)) < math.inf:
+        for _ in range(_GUESSES):
+            if lag > MAX_LAG or (remainder := self.remainder(lag)) <= _WANTED:
+                return lag
+            if not math.isfinite(remainder):
+                break
             lag += math.ceil(math.log(_WANTED / remainder) / math.log(rate))
-        return lag
+        raise IllConditioned
 
     def noise_gains(self) -> Array:
         """Each input's deviation when each sensor has a noise of unit variance, and that is all."""
