@@ -244,7 +244,7 @@ def test_the_heater_power_from_a_real_log(shared, backend):
     filter = compiled("heater_power", backend=backend)
     assert rms(filter.run(log["T1"])) < 11
     assert rms(filter.smooth(log["T1"])) < 2.5
-    assert rms(compiled("heater_power", 20, backend).run(log["T1"])) < 4
+    assert rms(compiled("heater_power", 20, backend).run(log["T1"])) < 2.5
 
 
 def test_a_fixed_lag_is_the_smoother_of_the_record_so_far():

@@ -61,7 +61,7 @@ def _factors(polynomials: Iterable[Any]) -> dict[str, Any]:
 def _shape_at(
     path: Path, shape: Shape, factors: Sequence[Any], draw: random.Random, avoid: Iterable[Any]
 ) -> object:
-    """The shape where the factors vanish, and none to `avoid` does. None if no such point is found."""
+    """The shape where the factors vanish, and none to `avoid` does. None if that is not found."""
     count = path.entries()[0].above.context().nvars()
     for _ in range(_TRIES):
         prime = draw.getrandbits(_PRIME_BITS) | 1

@@ -14,7 +14,7 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Markov:
-    """M_j = C Aʲ H with its rank, and the ranks of S_j = [M_j … M_0 F] and of their Toeplitz T_j."""
+    """M_j = C Aʲ H with its rank, and the ranks of S_j = [M_j … M_0 F] and the Toeplitz T_j."""
 
     matrix: Array
     rank: int

@@ -63,7 +63,8 @@ def html(findings: "Findings") -> str:
     parts += [f"<p>{escape(sentence)}</p>" for sentence in _verdict(findings)]
     for heading, entries in _sections(findings):
         rows = (
-            f"<tr><th {left}>{escape(label)}</th><td {left}>{'<br>'.join(map(_cell, values))}</td></tr>"
+            f"<tr><th {left}>{escape(label)}</th>"
+            f"<td {left}>{'<br>'.join(map(_cell, values))}</td></tr>"
             for label, values in entries
         )
         parts.append(f"<h5>{escape(heading)}</h5><table>{''.join(rows)}</table>")

@@ -1,4 +1,4 @@
-"""A path's delays, zeros, poles and unseen states: exactly if its numbers allow, else numerically."""
+"""A path's delays, zeros, poles and unseen states: exact where its numbers allow."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence

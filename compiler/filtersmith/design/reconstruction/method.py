@@ -104,7 +104,7 @@ class InputReconstruction(Design):
         )
         note = (
             f"With no drift, {listing(recovery.names)} is given steps so large that the filter "
-            "follows it freely. Build it in double precision, and compare no likelihoods."
+            "follows it freely. The likelihood depends on that choice, so compare none."
         )
         filter = Kalman().for_sampled(system, late)
         return replace(filter, lags=lags, notes=(*filter.notes, note))
