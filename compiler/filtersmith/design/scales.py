@@ -15,7 +15,7 @@ from filtersmith.system.spectra import LARGE, growth_per_row, quickest
 # States that drive each other are of comparable size, however faintly a sensor sees some of
 # them. This is the most that their variances may differ by, once balanced.
 _SPREAD = 1e8
-_PROBES = 8
+_PROBES = 4
 
 
 def measure_scales(F: Array, H: Array, L: Array, Q: Array, r: Array, prior: Array) -> Scales:

@@ -64,8 +64,8 @@ class Ruler:
             centre, slope = self._spike(spike)
             reach = min(max(centre, place % 2), self.last - place % 2)
             share = max(0, 1 - abs(reach - place) / 2) / self.position(high - low) / slope
-            rest = profile.xreplace({spike: 0})
-            weight = profile.xreplace({spike: 1}) - rest
+            rest = profile.xreplace({spike: sympy.S.Zero})
+            weight = profile.xreplace({spike: sympy.S.One}) - rest
             return self.mean(rest, place) + share * self.point(weight, centre)
         jumps, pieces = self._split(profile)
         first, stop = bisect_right(jumps, low), bisect_left(jumps, high)
