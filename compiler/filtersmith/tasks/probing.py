@@ -1,0 +1,171 @@
+"""Takes TDR traces to their permittivity, water content, filtered trace and plot."""
+
+import math
+import os
+from collections.abc import Iterable
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import filtersmith_runtime as rt
+from filtersmith.analysis.echoes import Floats
+from filtersmith.analysis.travel import find_travel, matched_line
+from filtersmith.data.naming import output_paths
+from filtersmith.data.traces import LIGHT, TIME_UNITS, read_trace
+from filtersmith.errors import DataError, FiltersmithError, listing
+from filtersmith.progress import Progress, silent
+from filtersmith.tasks.spreading import spread
+from filtersmith.tasks.tracing import filtered, probe_filter
+
+Place = str | os.PathLike[str]
+COLUMNS = ("time", "measured", "filtered")
+_ENDINGS = (".dat", ".csv", ".tsv", ".txt")
+_TOPP = (-0.053, 0.0292, -5.5e-4, 4.3e-6)
+_TOPP_RANGE = 1.9, 40.0  # Below it the polynomial is negative, and above it there were no soils.
+
+
+@dataclass(frozen=True)
+class TraceResult:
+    """What one trace gave. With an `error`, which says why, there is no number.
+
+    `water_content` is by volume. `time` is the round trip, and `travel_time` that along the rods,
+    both in seconds. `notes` says what was assumed.
+    """
+
+    file: str
+    permittivity: float | None = None
+    water_content: float | None = None
+    travel_time: float | None = None
+    error: str | None = None
+    notes: tuple[str, ...] = ()
+    time: Floats | None = field(default=None, repr=False, compare=False)
+    measured: Floats | None = field(default=None, repr=False, compare=False)
+    filtered: Floats | None = field(default=None, repr=False, compare=False)
+
+
+def tdr(
+    files: Place | Iterable[Place],
+    output: Place | None = None,
+    *,
+    length: float | None = None,
+    offset: float | None = None,
+    time_unit: str | None = None,
+    smooth: bool = True,
+    plot: bool = True,
+    workers: int | None = None,
+    cluster: Any = None,
+    progress: Progress = silent,
+) -> list[TraceResult]:
+    """Filters TDR traces, and gives for each, in order, its permittivity and water content.
+
+    `files` are Campbell TDR100 or TDR200 waveforms, tables of time and reflection coefficient, or
+    folders of them. The probe's `length` and `offset`, in metres, override the header's. The folder
+    `output` gets STEM.csv and STEM.png for each trace. A trace that fails has an `error`, and the
+    rest go on. `workers` and `cluster` are as in `run_many`.
+    """
+    if length is not None and not 0 < length < math.inf:
+        raise DataError(f"The probe length is {length}. Give that of the rods in metres, above 0.")
+    if offset is not None and not 0 <= offset < math.inf:
+        raise DataError(f"The probe offset is {offset}. Give it in metres, 0 or above.")
+    if time_unit not in (None, *TIME_UNITS):
+        raise DataError(f"The time unit is {time_unit!r}. Use one of {listing(TIME_UNITS)}.")
+    paths = _find([files] if isinstance(files, str | os.PathLike) else files)
+    tables = [None] * len(paths) if output is None else output_paths(paths, Path(output), "csv")
+    filter = probe_filter(progress)
+    work = partial(_one, filter, length, offset, time_unit, smooth, plot)
+    jobs = [(p.absolute(), t and t.absolute()) for p, t in zip(paths, tables, strict=True)]
+    done = spread(work, jobs, workers=workers, cluster=cluster, progress=progress)
+    return [_named(path, result) for path, result in zip(paths, done, strict=True)]
+
+
+def _named(path: Path, result: TraceResult | Exception) -> TraceResult:
+    if isinstance(result, TraceResult):
+        return replace(result, file=str(path))
+    expected = isinstance(result, FiltersmithError | rt.FilterError)
+    return TraceResult(str(path), error=str(result) if expected else f"It failed: {result!r}.")
+
+
+def _find(places: Iterable[Place]) -> list[Path]:
+    paths = []
+    for place in map(Path, places):
+        if not os.path.isdir(place):  # noqa: PTH112 (this one never raises)
+            paths.append(place)
+            continue
+        inside = (each for each in sorted(place.glob("[!.]*")) if each.suffix.lower() in _ENDINGS)
+        if not (found := [each for each in inside if each.is_file() and not _is_ours(each)]):
+            raise DataError(f"{place} holds no trace: no file in it ends in {', '.join(_ENDINGS)}.")
+        paths += found
+    if not paths:
+        raise DataError("No trace is given. Name files, or a folder of them.")
+    return list(dict.fromkeys(paths))
+
+
+def _is_ours(table: Path) -> bool:
+    try:
+        with table.open("rb") as file:
+            return file.readline(100).strip() == ",".join(COLUMNS).encode()
+    except OSError:
+        return False
+
+
+def _one(
+    filter: rt.Filter,
+    length: float | None,
+    offset: float | None,
+    time_unit: str | None,
+    smooth: bool,
+    plot: bool,
+    job: tuple[Path, Path | None],
+) -> TraceResult:
+    path, table = job
+    trace = read_trace(path, time_unit)
+    length, offset = length or trace.length, trace.offset if offset is None else offset
+    if length is None:
+        raise DataError("It does not give the length of the rods.\nGive it in metres with --length.")
+    interval = float(trace.time[1] - trace.time[0])
+    spacing, notes = LIGHT * interval / 2, list(trace.notes)
+    head = None if offset is None else offset / spacing
+    travel = find_travel(trace.reflection, head, length / spacing)
+    if head is None:
+        notes.append(f"No probe offset is given. The trace shows {travel.probe.head * spacing:.3f} m.")
+    permittivity = ((travel.end - travel.start) * spacing / length) ** 2
+    if not _TOPP_RANGE[0] <= permittivity <= _TOPP_RANGE[1]:
+        notes.append("The permittivity is outside the range of the soils behind Topp's equation.")
+    line = matched_line(trace.reflection, travel)
+    result = TraceResult(
+        path.name,
+        permittivity,
+        float(np.polynomial.polynomial.polyval(permittivity, _TOPP)),
+        (travel.end - travel.start) * interval,
+        notes=tuple(notes),
+        time=trace.time,
+        measured=trace.reflection,
+        filtered=filtered(copy(filter), trace.reflection, line, travel.noise, smooth),
+    )
+    if table:
+        _write(result, table, trace.time[0] + travel.start * interval if plot else None)
+    return result
+
+
+def _write(result: TraceResult, table: Path, start: float | None) -> None:
+    from filtersmith.data.writer import table_writer
+    from filtersmith.plots.trace import draw_trace, is_drawn_trace, save_trace
+
+    picture = table.with_suffix(".png")
+    outputs = [(table, _is_ours), *([(picture, is_drawn_trace)] if start is not None else [])]
+    for path, ours in outputs:
+        if os.path.lexists(path) and not ours(path):
+            raise DataError(f"{path} exists, and is not an earlier result.\nChoose another folder.")
+    rows = np.column_stack([getattr(result, name) for name in COLUMNS])
+    with table_writer(table, COLUMNS) as write:
+        write(rows)
+    if start is not None and result.travel_time:
+        title = (
+            f"{result.file}: permittivity {result.permittivity:.3g}, "
+            f"water content {result.water_content:.3f}"
+        )
+        save_trace(draw_trace(title, rows, start, start + result.travel_time), picture)
