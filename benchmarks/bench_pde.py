@@ -7,9 +7,9 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import sympy
-from timing import seconds, show
 
 import filtersmith as fs
+from timing import seconds, show
 
 CELLS = 1000
 

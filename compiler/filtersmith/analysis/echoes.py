@@ -1,10 +1,10 @@
-"""The reflection of a step from a TDR probe, in closed form: a head, then lossy rods, then an open end.
+"""The echo of a step from a TDR probe, in closed form: a head, lossy rods, and an open end.
 
 Times are round trips, in samples. Impedances and the conductance are relative to the cable's.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -36,7 +36,9 @@ def reflection(probe: Probe, samples: int, ended: bool = True) -> Floats:
     """The trace of a probe. Unless it is `ended`, its rods go on for ever."""
     p, period = probe, scipy.fft.next_fast_len(2 * samples, real=True)
     finer = math.ceil(_BANDWIDTH / p.rise / math.pi)
-    harmonics = np.arange(min(int(_BANDWIDTH / p.rise * period / math.tau) + 2, finer * period // 2))
+    harmonics = np.arange(
+        min(int(_BANDWIDTH / p.rise * period / math.tau) + 2, finer * period // 2)
+    )
     s = (_DAMPING + 1j * math.tau * harmonics) / period
     # The shunt conductance makes the rods' capacitance complex.
     lossy = np.sqrt(1 + 2 * p.conductance * p.rod_impedance / (p.rods * s))
@@ -48,7 +50,7 @@ def reflection(probe: Probe, samples: int, ended: bool = True) -> Floats:
     return np.asarray(p.level + p.gain * damped * np.exp(_DAMPING / period * np.arange(samples)))
 
 
-def _through(outer: complex | NDArray[np.complex128], inner: complex | NDArray[np.complex128], echo: complex | NDArray[np.complex128]) -> complex | NDArray[np.complex128]:
+def _through(outer: Any, inner: Any, echo: Any) -> Any:
     """The reflection just before a change of impedance, from that just after it."""
     step = (inner - outer) / (inner + outer)
     return (step + echo) / (1 + step * echo)

@@ -73,8 +73,12 @@ def find_travel(trace: Floats, head: float | None, in_air: float) -> Travel:
 
 
 def matched_line(trace: Floats, travel: Travel) -> Probe:
-    """The probe without blur, with the same times, that follows the whole trace best."""
-    return _Fitter(trace).fit(travel.probe._replace(blur=0), _SHAPE, len(trace)).probe
+    """The probe without blur, with the same times, that best has the edges of the whole trace.
+
+    What is slow is left to the filter's compensation.
+    """
+    probe, free = travel.probe._replace(blur=0), set(_SHAPE) - {"level"}
+    return _Fitter(trace).fit(probe, free, len(trace), drift=4 * probe.rise).probe
 
 
 def _past_end(p: Probe) -> int:
@@ -95,8 +99,15 @@ class _Fitter:
         self.noise = max(float(np.sqrt(np.mean(inliers**2))), 1e-4)
 
     def fit(
-        self, guess: Probe, free: Collection[str], stop: int, most: int = 40, ended: bool = True
+        self,
+        guess: Probe,
+        free: Collection[str],
+        stop: int,
+        most: int = 40,
+        ended: bool = True,
+        drift: float = 0,
     ) -> _Fit:
+        """Errors that last longer than `drift` samples count for little, if that is given."""
         n, chosen = len(self._trace), [i for i, name in enumerate(Probe._fields) if name in free]
         low = np.array(Probe(0, 0, 0.5, 0.05, 0.05, 0, 0.3, 0, -1, 0.5))[chosen]
         high = np.array(Probe(n, n, n, 20, 20, 50, n / 16, n / 16, 1, 1.5))[chosen]
@@ -105,7 +116,9 @@ class _Fitter:
         def misfit(trial: Floats) -> Floats:
             values[chosen] = trial
             errors = reflection(Probe(*values), stop, ended) - self._trace[:stop]
-            return np.append(errors[seen], (values[-1] - 1) * self.noise / _GAIN_DEVIATION)
+            errors[~seen] = 0
+            errors = errors - _smoothed(errors, drift) if drift else errors
+            return np.append(errors, (values[-1] - 1) * self.noise / _GAIN_DEVIATION)
 
         start = np.clip(values[chosen], low, high)
         found = scipy.optimize.least_squares(
@@ -118,7 +131,7 @@ class _Fitter:
         """A probe that has the trace's first edge, and nothing after it."""
         y, width = self._filled, 2 + len(self._trace) // 250
         level = float(np.median(y[: 3 * width]))
-        away = self._smoothed(width / 2) - level
+        away = _smoothed(self._filled, width / 2) - level
         if not (beyond := np.flatnonzero(abs(away) > max(0.05, 3.5 * self.noise))).size:
             raise DataError(
                 "There is no reflection from a probe in this trace.\n"
@@ -135,7 +148,7 @@ class _Fitter:
         return self.fit(guess, ("arrival", "rod_impedance", "rise", "level"), stop, 10, False).probe
 
     def guesses(self, first: Probe, head: float | None, in_air: float) -> Iterator[Probe]:
-        y, begin = self._smoothed(first.rise / 2) - first.level, first.arrival
+        y, begin = _smoothed(self._filled, first.rise / 2) - first.level, first.arrival
         heads = [head] if head is not None else [first.rise * k for k in (2, 4, 7)]
         for trip in heads:
             for end in self._rises(begin + trip + 0.7 * in_air, first.rise):
@@ -169,7 +182,7 @@ class _Fitter:
         gained = endless.squares - best.squares
         if echo.max() < _LEAST_ECHO or gained < max(_SIGNIFICANT * self.noise**2, 2 * excess):
             raise DataError(_NO_END.format(""))
-        if p.rods < 0.8 * in_air:
+        if p.rods - _FOOT * (edge - p.rise) < 0.8 * in_air:
             raise DataError(
                 "The echo comes back sooner than it could through air.\n"
                 "Check the probe's length and offset."
@@ -184,7 +197,7 @@ class _Fitter:
         """The steepest places at which the trace rises, and the first that stands out."""
         found: list[int] = []
         for width in (rise, 3 * rise):
-            slope = np.gradient(self._smoothed(width))
+            slope = np.gradient(_smoothed(self._filled, width))
             peaks = 1 + np.flatnonzero((slope[1:-1] > slope[:-2]) & (slope[1:-1] >= slope[2:]))
             peaks = peaks[(peaks > after) & (slope[peaks] > 0)]
             if peaks.size:
@@ -193,10 +206,11 @@ class _Fitter:
                     found += [int(peak)] * all(abs(peak - other) > 2 * rise for other in found)
         return found
 
-    def _smoothed(self, width: float) -> Floats:
-        reach = math.ceil(3 * width)
-        kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-        return np.convolve(np.pad(self._filled, reach, "edge"), kernel / kernel.sum(), "valid")
+
+def _smoothed(values: Floats, width: float) -> Floats:
+    reach = math.ceil(3 * width)
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    return np.convolve(np.pad(values, reach, "edge"), kernel / kernel.sum(), "valid")
 
 
 def _impedance(coefficient: float) -> float:

@@ -125,13 +125,22 @@ def _one(
     trace = read_trace(path, time_unit)
     length, offset = length or trace.length, trace.offset if offset is None else offset
     if length is None:
-        raise DataError("It does not give the length of the rods.\nGive it in metres with --length.")
+        raise DataError(
+            "It does not give the length of the rods.\nGive it in metres with --length."
+        )
     interval = float(trace.time[1] - trace.time[0])
     spacing, notes = LIGHT * interval / 2, list(trace.notes)
     head = None if offset is None else offset / spacing
     travel = find_travel(trace.reflection, head, length / spacing)
     if head is None:
-        notes.append(f"No probe offset is given. The trace shows {travel.probe.head * spacing:.3f} m.")
+        notes.append(
+            f"No probe offset is given. The trace shows {travel.probe.head * spacing:.3f} m."
+        )
+    elif head and abs(math.log(travel.probe.head_impedance / travel.probe.rod_impedance)) < 0.01:
+        notes.append(
+            "No echo marks where the rods begin, so the first is assumed to be the head's. If the "
+            "head matches the cable, use --offset 0."
+        )
     permittivity = ((travel.end - travel.start) * spacing / length) ** 2
     if not _TOPP_RANGE[0] <= permittivity <= _TOPP_RANGE[1]:
         notes.append("The permittivity is outside the range of the soils behind Topp's equation.")

@@ -18,7 +18,7 @@ from filtersmith_runtime.toolchain import _cache_folder
 
 SPEC = "tdr_probe"
 _MAX_ROWS = 12  # For each sample, unless the rods need more.
-_SMOOTHNESS = 1.0  # The time constant of the stray echo, in rise times.
+_SMOOTHNESS = 0.5  # The time constant of the stray echo, in rise times.
 
 
 def probe_filter(progress: Progress) -> rt.Filter:

@@ -26,7 +26,9 @@ _KEYS = ("file", "permittivity", "water_content", "travel_time", "error", "notes
 @click.option("--length", metavar="METRES", type=float, help="The length of the rods.")
 @click.option("--offset", metavar="METRES", type=float, help="The apparent length of the head.")
 @click.option(
-    "--time-unit", type=click.Choice(["s", "us", "ns", "ps"]), help="That of a table's first column."
+    "--time-unit",
+    type=click.Choice(["s", "us", "ns", "ps"]),
+    help="That of a table's first column.",
 )
 @click.option(
     "--smooth/--no-smooth", default=True, help="Use later samples too, or only the earlier ones."
