@@ -7,7 +7,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -34,7 +33,7 @@ class Probe(NamedTuple):
 
 def reflection(probe: Probe, samples: int, ended: bool = True) -> Floats:
     """The trace of a probe. Unless it is `ended`, its rods go on for ever."""
-    p, period = probe, scipy.fft.next_fast_len(2 * samples, real=True)
+    p, period = probe, 64 * math.ceil(samples / 32)
     finer = math.ceil(_BANDWIDTH / p.rise / math.pi)
     harmonics = np.arange(
         min(int(_BANDWIDTH / p.rise * period / math.tau) + 2, finer * period // 2)
@@ -46,7 +45,7 @@ def reflection(probe: Probe, samples: int, ended: bool = True) -> Floats:
     echo = np.exp((s * p.blur) ** 2 / 2 - s * p.rods * lossy) if ended else 0
     echo = _through(p.head_impedance, rods, echo) * np.exp(-s * p.head)
     spectrum = _through(1, p.head_impedance, echo) * np.exp((s * p.rise) ** 2 / 2 - s * p.arrival)
-    damped = scipy.fft.irfft(spectrum / s, finer * period)[: finer * samples : finer] * finer
+    damped = np.fft.irfft(spectrum / s, finer * period)[: finer * samples : finer] * finer
     return np.asarray(p.level + p.gain * damped * np.exp(_DAMPING / period * np.arange(samples)))
 
 

@@ -18,7 +18,7 @@ def draw_trace(title: str, rows: Array, start: float, end: float) -> "Figure":
     """`rows` holds the time, the measured and the filtered trace. Times are in seconds."""
     figure, (axes,) = panels(1, 4.5)
     figure.set_layout_engine("none")  # It would draw everything twice.
-    figure.subplots_adjust(0.1, 0.11, 0.98, 0.92)
+    axes.set_position((0.1, 0.11, 0.88, 0.81))
     time, measured, filtered = rows.T
     span = f"travel time, {(end - start) * 1e9:.3f} ns"
     axes.axvspan(start * 1e9, end * 1e9, color="C1", alpha=0.15, linewidth=0, label=span)

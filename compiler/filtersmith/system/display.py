@@ -1,10 +1,15 @@
 """Shows labelled matrices as text and as LaTeX."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import TYPE_CHECKING
 
-import sympy
+# Plots use `printable`, and a TDR trace would spend a third of its time importing sympy.
+if TYPE_CHECKING:
+    import sympy
 
 _MAX_GRID = 12  # Past this many rows or columns, a matrix is listed by its non-zero entries.
 _MAX_ENTRIES = 60
@@ -32,6 +37,8 @@ Equation = tuple[str, list[Table]]
 
 def is_small(expr: sympy.Expr, nodes: int) -> bool:
     """Whether `expr`, written out, has at most that many nodes. Quick even if it is vast."""
+    import sympy
+
     return next((False for i, _ in enumerate(sympy.preorder_traversal(expr)) if i >= nodes), True)
 
 
@@ -42,12 +49,16 @@ def printable(name: str) -> str:
 
 def plain(expr: sympy.Expr) -> str:
     """An expression as text, with decimals as they were typed."""
+    import sympy
+
     if not is_small(expr, _MAX_NODES):
         return "(a long expression)"
     return printable(sympy.sstr(_decimals(expr), full_prec=False))
 
 
 def _decimals(expr: sympy.Expr) -> sympy.Expr:
+    import sympy
+
     exponents = {power.exp for power in expr.atoms(sympy.Pow)}
     return expr.xreplace(
         {
@@ -132,11 +143,15 @@ def _latex_text(words: str) -> str:
 
 
 def _latex_name(name: str) -> str:
+    import sympy
+
     ordinary = name.isidentifier() and all(name.split("_"))
     return str(sympy.latex(sympy.Symbol(name))) if ordinary else _latex_text(name)
 
 
 def _latex_expr(expr: sympy.Expr) -> str:
+    import sympy
+
     if not is_small(expr, _MAX_NODES):
         return _latex_text(plain(expr))
     names = {symbol: _latex_name(symbol.name) for symbol in expr.free_symbols}

@@ -14,9 +14,11 @@ import numpy as np
 import filtersmith_runtime as rt
 from filtersmith.analysis.echoes import Floats
 from filtersmith.analysis.travel import find_travel, matched_line
+from filtersmith.data.atomic import replacing
 from filtersmith.data.naming import output_paths
 from filtersmith.data.traces import LIGHT, TIME_UNITS, read_trace
 from filtersmith.errors import DataError, FiltersmithError, listing
+from filtersmith.plots.trace import draw_trace, is_drawn_trace, save_trace
 from filtersmith.progress import Progress, silent
 from filtersmith.tasks.spreading import spread
 from filtersmith.tasks.tracing import filtered, probe_filter
@@ -76,6 +78,8 @@ def tdr(
     paths = _find([files] if isinstance(files, str | os.PathLike) else files)
     tables = [None] * len(paths) if output is None else output_paths(paths, Path(output), "csv")
     filter = probe_filter(progress)
+    if smooth:  # Compiles the smoother here, so that the workers need not each do so.
+        filter.smooth(np.zeros(2))
     work = partial(_one, filter, length, offset, time_unit, smooth, plot)
     jobs = [(p.absolute(), t and t.absolute()) for p, t in zip(paths, tables, strict=True)]
     done = spread(work, jobs, workers=workers, cluster=cluster, progress=progress)
@@ -161,17 +165,15 @@ def _one(
 
 
 def _write(result: TraceResult, table: Path, start: float | None) -> None:
-    from filtersmith.data.writer import table_writer
-    from filtersmith.plots.trace import draw_trace, is_drawn_trace, save_trace
-
     picture = table.with_suffix(".png")
     outputs = [(table, _is_ours), *([(picture, is_drawn_trace)] if start is not None else [])]
     for path, ours in outputs:
         if os.path.lexists(path) and not ours(path):
             raise DataError(f"{path} exists, and is not an earlier result.\nChoose another folder.")
     rows = np.column_stack([getattr(result, name) for name in COLUMNS])
-    with table_writer(table, COLUMNS) as write:
-        write(rows)
+    with replacing(table) as file:
+        for row in (COLUMNS, *rows.tolist()):
+            file.write(",".join(map(str, row)).replace("nan", "") + "\n")
     if start is not None and result.travel_time:
         title = (
             f"{result.file}: permittivity {result.permittivity:.3g}, "

@@ -20,8 +20,7 @@ _KEYS = ("file", "permittivity", "water_content", "travel_time", "error", "notes
     "--output",
     metavar="DIR",
     type=click.Path(path_type=Path, readable=False),
-    default=".",
-    help="The folder that gets STEM.csv and STEM.png for each trace.  [default: this one]",
+    help="The folder that gets STEM.csv and STEM.png for each trace.",
 )
 @click.option("--length", metavar="METRES", type=float, help="The length of the rods.")
 @click.option("--offset", metavar="METRES", type=float, help="The apparent length of the head.")
@@ -36,7 +35,7 @@ _KEYS = ("file", "permittivity", "water_content", "travel_time", "error", "notes
 @click.option("--plot/--no-plot", default=True, help="Draw each trace.")
 @options.spreading
 @options.as_json
-def tdr(files: tuple[str, ...], output: Path, as_json: bool, **settings: Any) -> None:
+def tdr(files: tuple[str, ...], output: Path | None, as_json: bool, **settings: Any) -> None:
     """Get permittivity and water content from TDR traces.
 
     Each FILE is a Campbell TDR100 or TDR200 waveform, a table of time and reflection coefficient,
@@ -49,7 +48,11 @@ def tdr(files: tuple[str, ...], output: Path, as_json: bool, **settings: Any) ->
     width = max(len(each.file) for each in results)
     lines = [f"{'file':{width}}  permittivity  water content"]
     lines += [f"{e.file:{width}}  {e.permittivity:12.2f}  {e.water_content:13.3f}" for e in good]
-    lines.append(f"Wrote {counted(len(good), 'filtered trace')} to {output}.")
+    lines.append(
+        f"Wrote {counted(len(good), 'filtered trace')} to {output}."
+        if output
+        else "For the filtered traces and their plots, name a folder with -o."
+    )
     noted: dict[str, list[str]] = {}
     for each in results:
         for note in each.notes:

@@ -137,18 +137,19 @@ class Grid:
         ]
         while True:
             rows = [Row(self.reader.difference(*each[1:]), each[3]) for each in sides]
+            for row in rows:
+                if any(isinstance(term, Next) for term in row.form):
+                    raise SpecError(
+                        "A model with fields is continuous in time, so fs.next cannot stand in it."
+                        "\nUse fs.rate.",
+                        row.where,
+                    )
             if (defining := define_one(rows, self.reader)) is None:
                 break
             del sides[defining]
         along, others = [], [list[Row]() for _ in equations]
         for (number, *_), row in zip(sides, rows, strict=True):
             (along if self.reader.axis_of(row.form, row.where) else others[number]).append(row)
-            if any(isinstance(term, Next) for term in row.form):
-                raise SpecError(
-                    "A model with fields is continuous in time, so fs.next cannot stand in it.\n"
-                    "Use fs.rate.",
-                    row.where,
-                )
         return along, others
 
     def _fill(self, mesh: Mesh, stencil: Stencil, named: set[sympy.Expr]) -> list[Row]:

@@ -14,7 +14,7 @@ from filtersmith.system.system import Constant
 
 _SLACK = 1 + 1e-9  # A dt that is exactly at the limit must not be split by rounding.
 _MAX_CORNERED = 6
-_DOUBLINGS = 40
+_EFFORTS = 1.0, 40.0
 
 Choice = Mapping[sympy.Symbol, float]
 
@@ -75,8 +75,9 @@ class Limits:
         def stable(effort: float) -> bool:
             return self.ratio({parameter.symbol: toward(effort)}) <= substeps
 
-        good, bad = 0.0, float(_DOUBLINGS)
-        if stable(bad):
+        # The first effort brings a value to zero, beyond which the step may be stable again.
+        good, bad = 0.0, next((effort for effort in _EFFORTS if not stable(effort)), math.inf)
+        if math.isinf(bad):
             return end
         for _ in range(20):
             middle = (good + bad) / 2
