@@ -80,7 +80,7 @@ def _rows(text: str) -> tuple[str, list[list[float]]]:
         line for _, line in lines[:1]
     )
     decimal = "." not in body and (parted or lone)
-    heading, rows = "", []
+    heading, rows = "", list[list[float]]()
     for number, line in lines:
         cells = re.split(r"\s*[,;]\s*|\s+", line.replace(",", ".") if decimal else line)
         cells = [cell.strip("\"'").lower() for cell in cells]

@@ -58,7 +58,8 @@ class Compensated(Design):
         )
         K = self._feed(system, F, H)
         _check_detectable(system, F, H, K)
-        calibrated, notes = (), ()
+        calibrated: tuple[str, ...] = ()
+        notes: tuple[str, ...] = ()
         if self.k2 is None:
             k2 = _unused("k2", system.origins)
             guess = sympy.Float(f"{_default_k2(system, sampled, F, H, K):.1e}")

@@ -57,7 +57,7 @@ def pattern(matrix: Array) -> Array:
 
 
 def _placed(entries: list[Any], present: Array, kind: type) -> Array:
-    result = np.full(present.shape, 0.0, dtype=kind)
+    result: Array = np.full(present.shape, 0.0, dtype=kind)
     result[present] = entries
     return result
 

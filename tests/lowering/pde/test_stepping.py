@@ -89,7 +89,9 @@ def test_retuning_equals_rebuilding(make, name, value, backend, tmp_path):
 
 def test_a_tunable_speed_is_kept_where_the_step_is_stable():
     system = fs.lower(line(10, 0.1, eps=4, tunable=True))
-    assert float(system.parameters[0].within[0]) == pytest.approx(1, rel=1e-3)
+    # The fastest mode of ten cells with one free end has the frequency 20 sin(19π/40) / √eps.
+    limit = np.sin(19 * np.pi / 40) ** 2
+    assert limit <= system.parameters[0].within[0] < 1.001 * limit
     wide = fs.lower(line(10, 0.1, eps=4, tunable=True, within=(0.3, 9)))
     assert wide.parameters[0].within == (sympy.Rational(3, 10), 9)
     assert "2 sub-steps" in wide.notes[0]

@@ -109,7 +109,8 @@ class Grid:
 
     def prior(self, states: Sequence[sympy.Symbol]) -> tuple[Sparse, Sparse]:
         """The mean and the covariance of those states, where they are points of a field."""
-        means, variances = {}, {}
+        means: Form = {}
+        variances: Form = {}
         for mesh in self.meshes:
             along = Reader({}, self._values.meanings | {mesh.ruler.z: mesh.ruler.z})
             for symbol in mesh.fields:
@@ -147,7 +148,7 @@ class Grid:
             if (defining := define_one(rows, self.reader)) is None:
                 break
             del sides[defining]
-        along, others = [], [list[Row]() for _ in equations]
+        along, others = list[Row](), [list[Row]() for _ in equations]
         for (number, *_), row in zip(sides, rows, strict=True):
             (along if self.reader.axis_of(row.form, row.where) else others[number]).append(row)
         return along, others

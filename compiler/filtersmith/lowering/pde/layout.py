@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 import sympy
 from scipy.sparse.csgraph import maximum_bipartite_matching
+from sympy import Symbol
 
 from filtersmith.errors import Location, SpecError, listing
 from filtersmith.lowering.eliminate import Row
@@ -14,8 +15,6 @@ from filtersmith.lowering.linear import ONE
 from filtersmith.lowering.pde.profiles import Ruler
 from filtersmith.lowering.pde.terms import FieldReader, expression
 from filtersmith.model.operators import At, Grad, Rate
-
-Symbol = sympy.Symbol
 
 
 @dataclass(frozen=True)

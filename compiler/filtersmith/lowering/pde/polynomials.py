@@ -35,8 +35,9 @@ class Ring:
 
     def matrix(self, size: int, entries: Mapping[tuple[int, int], sympy.Expr]) -> "Matrix":
         terms = [(*at, *term) for at, entry in entries.items() for term in self._terms(entry)]
-        *indices, values = np.reshape(terms, (-1, 4)).T
-        return Matrix(self, size, *np.array(indices, dtype=np.int64), values)
+        table = np.reshape(terms, (-1, 4)).T
+        rows, columns, monomials = table[:3].astype(np.int64)
+        return Matrix(self, size, rows, columns, monomials, table[3])
 
     def products(self, left: Array, right: Array) -> Array:
         count = len(self._monomials)
