@@ -60,3 +60,39 @@ def cost(filter, plant):
     driven, error = np.vstack([B, G @ D]), np.hstack([L - K @ C, -filter.C])
     P = scipy.linalg.solve_discrete_lyapunov(joint, driven @ driven.T, method="bilinear")
     return np.trace(error @ P @ error.T) + np.sum((M - K @ D) ** 2)
+
+
+def spring(low=2, high=6, damping=0.3, delay=0, forced=False, unit=1):
+    """A mass on an uncertain spring. Its position is in that `unit`, and its speed is wanted."""
+    model = fs.Model("spring", dt=0.1)
+    k, x, v = model.uncertain("k", low, high), model.state("x"), model.state("v")
+    force = model.noise("w", variance=1)
+    if forced:
+        force += fs.delay(model.input("u", hold="linear"), 0.15) - 9.8
+    model.equation(fs.rate(x) * unit, v)
+    model.equation(fs.rate(v), -k * x * unit - damping * v + force)
+    model.measure("y", fs.delay(x, delay) + model.noise("n", variance=1e-3 / unit**2))
+    model.estimate("speed", v)
+    return model
+
+
+def spring_plant(k, damping=0.3):
+    """Sampled by Van Loan's exponential."""
+    A = np.array([[0, 1], [-k, -damping]])
+    whole = scipy.linalg.expm(0.1 * np.block([[A, np.diag([0, 1])], [0 * A, -A.T]]))
+    F = whole[:2, :2]
+    B = np.hstack([np.linalg.cholesky(whole[:2, 2:] @ F.T), np.zeros((2, 1))])
+    return F, B, [[1, 0]], [[0, 0, 1e-3**0.5]], [[0, 1]], [[0, 0, 0]]
+
+
+def lag(low=0.2, high=0.8, pole=lambda a: a, variance=lambda a: 1, reading=1):
+    """One state, whose pole and whose noise's variance are functions of an uncertain a."""
+    model = fs.Model("lag", dt=1)
+    a, x = model.uncertain("a", low, high), model.state("x")
+    model.equation(fs.next(x), pole(a) * x + model.noise("w", variance=variance(a)))
+    model.measure("y", x + model.noise("v", variance=reading))
+    return model
+
+
+def lag_plant(pole, variance=1):
+    return pole, [[variance**0.5, 0]], 1, [[0, 1]], 1, [[0, 0]]

@@ -37,9 +37,11 @@ class Family:
         _check_size("states, with those of its delays", self.states, MAX_STATES)
         _check_size("sensors and outputs", self.sensors + self.outputs, MAX_SIGNALS)
         self.lft, self.steady = opened.noisy(), opened.steady()
+        first = len(system.states) + self.sensors + self.outputs
+        self.varying_noise = bool(self.lft.E[first : first + len(system.noises)].any())
         self.places = region.spread(_PLACES)
         points = [region.point(place) for place in self.places]
-        for lft in (self.lft, self.steady):
+        for lft in filter(None, (self.lft, self.steady)):
             lft.check_posed(region, points)
 
         self._stable: dict[bytes, Plant] = {}
@@ -91,6 +93,12 @@ class Family:
                 "noise reaches a reading. Such a model has no exact sampled form.\n"
                 "Take that term out of the block's p, or write the model with fs.next."
             )
+        if self.varying_noise:
+            self._check_covariance(W, point)
+        self._check_stable(rows[:n, :n], point)
+        return self._stable.setdefault(key, self._plant(matrix))
+
+    def _check_covariance(self, W: Array, point: Array) -> None:
         # A variance that is zero at an end of an interval may be rounded to either side.
         slack = 1e-12 * np.diag(abs(np.diag(self._split(self.lft.M)[2])))
         if fault := defect(W + slack, list(self.system.noises)):
@@ -98,8 +106,6 @@ class Family:
                 f"At {self.region.describe(point)}, the noises' covariance {fault}.\n"
                 "Narrow the set to leave that out."
             )
-        self._check_stable(rows[:n, :n], point)
-        return self._stable.setdefault(key, self._plant(matrix))
 
     def _check_stable(self, A: Array, point: Array) -> None:
         if self.system.continuous:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from filtersmith.design.robust.rational import Intervals, realise
 from filtersmith.design.robust.region import Factor, Region
 from filtersmith.design.robust.taylor import inverse
 from filtersmith.errors import DesignError
-from filtersmith.system.arrays import Array, bind
-from filtersmith.system.system import Sparse, System, assembled, columns
+from filtersmith.system.arrays import Array, bind, padded
+from filtersmith.system.system import Rows, Sparse, System, columns
 
 # Rounding splits a repeated real root into a small star: by 1e-4, if it is fourfold.
 _NEARLY_REAL = 1e-3
@@ -94,52 +95,61 @@ class Opened:
 
     def noisy(self) -> Lft:
         """From [x; looks; w] to [x⁺; y; z], with the rows of cov(w) and of each look below."""
-        cut = self.system
-        first, n = len(cut.inputs), len(cut.states)
-        looks = [first + c for c, echo in enumerate(cut.echoes) if echo.weights is not None]
-        inputs = self._stacked("input")
-        late = [first + c for c, echo in enumerate(cut.echoes) if echo.input in self._q]
-        if columns(inputs, late).todok() or columns(cut.lead, self._q).todok():
+        cut, rows = self.system, self._rows
+        echoes = list(enumerate(cut.echoes, start=len(cut.inputs)))
+        late = [column for column, echo in echoes if echo.input in self._q]
+        if (rows.input[:, late] != 0).any() or columns(cut.lead, self._q).todok():
             raise DesignError(
                 "The equations use the past or the rate of an LFT block's q, so the block is not "
                 "a static one.\nDelay its p, and use q as it is, or use model.uncertain."
             )
-        top = Sparse.hstack(self._stacked("state"), columns(inputs, looks), self._stacked("noise"))
-        below = [(0, n + len(looks), cut.noise_covariance)]
-        below += [(len(cut.noises) + i, 0, echo.weights) for i, echo in enumerate(self.looks)]
-        return self._lft(top.col_join(assembled(len(cut.noises) + len(looks), top.cols, *below)))
+        looks = rows.input[:, [column for column, echo in echoes if echo.input is None]]
+        top = np.hstack([rows.state, looks, rows.noise])
+        W, weights = _table(cut.noise_covariance), (_table(e.weights) for e in self.looks)
+        below = [np.hstack([np.zeros((len(W), len(top.T) - len(W)), dtype=object), W])]
+        below += [padded(each, 0, len(top.T) - each.size) for each in weights]
+        return self._lft(np.vstack([top, *below]))
 
-    def steady(self) -> Lft:
-        """From [x; u; 1] to [x⁺; y; z], when every signal has long been constant."""
-        cut = self.system
-        p, n, inputs = len(cut.inputs), len(cut.states), self._stacked("input")
-        sources = [
-            (p + c, 0, echo.weights)
-            if echo.input is None
-            else (p + c, n + echo.input, sympy.ones(1))
-            for c, echo in enumerate(cut.echoes)
-        ]
-        whole = inputs * assembled(inputs.cols, n + p, (0, n, sympy.eye(p)), *sources)
-        whole += assembled(*whole.shape, (0, 0, self._stacked("state")))
+    def steady(self) -> Lft | None:
+        """From [x; u; 1] to [x⁺; y; z], all at rest. None if u and 1 play no part."""
+        cut, rows = self.system, self._rows
+        p, state = len(cut.inputs), rows.state.copy()
+        inputs = rows.input[:, :p].copy()
+        for column, echo in zip(rows.input.T[p:], cut.echoes, strict=True):
+            if echo.input is None:
+                state += np.outer(column, _table(echo.weights))
+            else:
+                inputs[:, echo.input] += column
         if not cut.continuous:
-            whole += assembled(*whole.shape, (self._p, n, cut.lead))
-        return self._lft(whole[:, : n + p - len(self._q)].row_join(self._stacked("offset")))
+            inputs[self._p : self._p + len(cut.states)] += _table(cut.lead)
+        causes = np.hstack([inputs[:, : p - len(self._q)], rows.offset])
+        return self._lft(np.hstack([state, causes])) if (causes != 0).any() else None
 
-    def _stacked(self, part: str) -> Sparse:
-        """One part of the rows [p; x⁺; y; z]."""
-        cut = self.system
-        x, y, z = (getattr(rows, part) for rows in (cut.dynamics, cut.sensors, cut.outputs))
-        return Sparse.vstack(z[self.outputs :, :], x, y, z[: self.outputs, :])
+    @cached_property
+    def _rows(self) -> Rows[Array]:
+        """The rows [p; x⁺; y; z]."""
+        groups = (self.system.dynamics, self.system.sensors, self.system.outputs)
+        parts = ("state", "input", "noise", "offset")
+        tables = (np.vstack([_table(getattr(rows, part)) for rows in groups]) for part in parts)
+        return Rows((), *(np.roll(table, self._p, axis=0) for table in tables))
 
-    def _lft(self, matrix: Sparse) -> Lft:
+    def _lft(self, matrix: Array) -> Lft:
         """The first rows of the matrix are p. The blocks' channels follow the derived ones."""
-        q = assembled(matrix.rows, len(self._q), (0, 0, columns(self._stacked("input"), self._q)))
-        cut = self.system
-        r = realise(q.row_join(matrix), self._intervals, cut.nominal, cut.origins)
+        cut, q = self.system, self._rows.input[:, self._q]
+        matrix = np.hstack([padded(q, len(matrix) - len(q)), matrix])
+        r = realise(matrix, self._intervals, cut.nominal, cut.origins)
         whole = np.block([[r.D, r.C], [r.E, r.M]]).astype(float)
         index, mask = self.region.layout(r.owners)
         (D, C), (E, M) = (np.hsplit(rows, [len(mask)]) for rows in np.vsplit(whole, [len(mask.T)]))
         return Lft(D, C, E, M, index, mask)
+
+
+def _table(matrix: Sparse) -> Array:
+    """The expressions as an array, which is far quicker to cut and join."""
+    table = np.zeros(matrix.shape, dtype=object)
+    for at, entry in matrix.todok().items():
+        table[at] = entry
+    return table
 
 
 def _ranging(system: System) -> Intervals:
@@ -162,7 +172,10 @@ def _ranging(system: System) -> Intervals:
 def _intervals(system: System) -> Intervals:
     """Those of them that the equations use."""
     ranging = _ranging(system)
-    matrices = [*system.matrices.values(), *(e.weights for e in system.echoes if e.input is None)]
+    groups = (system.dynamics, system.sensors, system.outputs)
+    matrices = [m for rows in groups for m in (rows.state, rows.input, rows.noise, rows.offset)]
+    matrices += [system.lead, system.noise_covariance]
+    matrices += [echo.weights for echo in system.echoes if echo.input is None]
     used = {s for matrix in matrices for v in matrix.todok().values() for s in v.free_symbols}
     return {symbol: ends for symbol, ends in ranging.items() if symbol in used}
 

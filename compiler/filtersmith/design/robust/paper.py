@@ -54,7 +54,7 @@ def _check_reach(family: Family, order: int, work: float) -> None:
             "uncertain constants in a way that is not rational.\n"
             "Use fs.RobustH2(), which proves its bound for the exactly sampled plant."
         )
-    if lft.E[len(family.scales) :].any():
+    if family.varying_noise:
         raise OutOfReach(
             "refine=False needs noises of known variance.\n"
             "Use fs.RobustH2(), or multiply a noise of fixed variance by an uncertain gain."

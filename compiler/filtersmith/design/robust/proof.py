@@ -9,7 +9,7 @@ the true covariance is at most P + r/(1 − s) X. How P and X were found does no
 import heapq
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,10 +23,11 @@ from filtersmith.system.arrays import Array, block_diagonal
 
 # The degree of the polynomials, by the dimension of the set.
 _ORDERS = {1: 10, 2: 8, 3: 6, 4: 5, 5: 4, 6: 4}
-_FLOOR = 1e-4
+# The box's own coordinates magnify no direction by more than the root of this: a remainder has none.
+_FLOOR = 0.02
 _NARROWEST = 2.0**-36
 _MAX_ASPECT = 64
-# A box that is this close to a cost that was seen, but for rounding, gains nothing by a split.
+# A box on which all is this close to linear gains nothing by a split.
 _ROUNDING_ONLY = 1e-9
 
 
@@ -94,7 +95,7 @@ class Proof:
         except (TooWide, np.linalg.LinAlgError):
             pass
         axis, widest = int(np.argmax(bends)), int(np.argmax(radii))
-        settled = bool(bound < math.inf and bends.max() < _ROUNDING_ONLY)
+        settled = bool(bends.max() < _ROUNDING_ONLY)
         if radii[widest] > _MAX_ASPECT * radii[axis] and bends[widest] > _ROUNDING_ONLY:
             axis = widest
         volume = math.prod(2 * radius for radius in radii)
@@ -115,9 +116,19 @@ class Proof:
 
 def _transformed(plant: Plant, T: Array) -> Plant:
     """The same plants, in the state T⁻¹ x."""
-    outputs = np.eye(len(plant.rows) - plant.states)
-    into = plant.rows.lift(block_diagonal(T, outputs)).inverse()
-    return Plant(into @ plant.rows @ T, into @ plant.noise @ into.T, plant.states)
+    back = block_diagonal(T, np.eye(len(plant.rows) - plant.states))
+    into = np.linalg.inv(back)
+    # `into` is a rounded inverse. The true one is (I + E)·into, where no row of |E| sums to more:
+    slip = (abs(into @ back - np.eye(len(back))) + EPS * len(back) * abs(into) @ abs(back)).sum(1)
+    if not slip.max() < 0.5:
+        raise TooWide
+    rows, noise = into @ plant.rows @ T, into @ plant.noise @ into.T
+    E = 2 * slip.max()
+    return Plant(
+        replace(rows, rest=rows.rest + E * rows.size.max(axis=0)),
+        replace(noise, rest=noise.rest + 3 * E * noise.size.max()),
+        plant.states,
+    )
 
 
 def _bound(plant: Plant) -> tuple[float, Array]:
@@ -127,23 +138,23 @@ def _bound(plant: Plant) -> tuple[float, Array]:
     if not all(np.isfinite(each.size).all() for each in (plant.rows, plant.noise)):
         raise TooWide
     sizes, identity = _norms(A), A.lift(np.eye(n))
-    P, X = _covariance(A, N), _covariance(A, identity)
-    if not (np.isfinite(P).all() and np.isfinite(X).all()):
-        raise TooWide
-    of_P, of_X = _symmetric_norms(P), _symmetric_norms(X)
-    curved = (of_P / max(of_P[0], 1) + of_X / of_X[0] + _frobenius(C.terms)) * monomials.degrees**2
-    bends = (curved * (monomials.degrees > 1)) @ monomials.powers
+    X, of_X = _covariance(A, identity)
+    degrees = monomials.degrees
+    bends = ((of_X / of_X[0] + _frobenius(C.terms)) * degrees * (degrees - 1)) @ monomials.powers
     s = _miss(A, sizes, X, of_X, identity)
     if not (s < 1 and np.linalg.eigvalsh(X[0])[0] > n * EPS * of_X[0]):
         return math.inf, bends
+    P, of_P = _covariance(A, N)
     above = P + _miss(A, sizes, P, of_P, N) / (1 - s) * X
     total = C @ Taylor(monomials, above, EPS * abs(above).sum(axis=0)) @ C.T + plant.noise[n:, n:]
-    bound = monomials.maximum(np.trace(total.terms, axis1=1, axis2=2)) + np.trace(total.rest)
-    return (float(bound) * (1 + 1e-9) if np.isfinite(bound) else math.inf), bends
+    cost = np.trace(total.terms, axis1=1, axis2=2)
+    bound = float(monomials.maximum(cost) + np.trace(total.rest)) * (1 + 1e-9)
+    bends += ((of_P + abs(cost)) * degrees * (degrees - 1)) @ monomials.powers
+    return bound if math.isfinite(bound) else math.inf, bends
 
 
-def _covariance(A: Taylor, N: Taylor) -> Array:
-    """The terms of the series that solves P = A P A' + N, one degree at a time."""
+def _covariance(A: Taylor, N: Taylor) -> tuple[Array, Array]:
+    """The terms of the series that solves P = A P A' + N, a degree at a time, and their norms."""
     monomials, At = A.monomials, A.T.terms
     P, AP = np.zeros(N.terms.shape), np.zeros(N.terms.shape)
     for degree in range(monomials.order + 1):
@@ -151,7 +162,9 @@ def _covariance(A: Taylor, N: Taylor) -> Array:
         AP[own] = monomials.product(A.terms, P, degree)[own]
         P[own] = gramian(A.terms[0], (monomials.product(AP, At, degree) + N.terms)[own])
         AP[own] += A.terms[0] @ P[own]
-    return P
+    if not np.isfinite(P).all():
+        raise TooWide
+    return P, _symmetric_norms(P)
 
 
 def _miss(A: Taylor, sizes: Array, P: Array, of_P: Array, N: Taylor) -> float:

@@ -4,7 +4,7 @@ The work is in exact fractions, so no tolerance decides which channels are neede
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -18,7 +18,7 @@ from filtersmith.system.arrays import Array
 from filtersmith.system.display import plain
 from filtersmith.system.point import Point
 
-MAX_CHANNELS = 64
+MAX_CHANNELS = 150
 
 Intervals = Mapping[sympy.Symbol, tuple[sympy.Expr, sympy.Expr]]
 
@@ -39,7 +39,7 @@ class Realisation:
 
 
 def realise(
-    matrix: sympy.MatrixBase,
+    matrix: Array,
     intervals: Intervals,
     point: Point,
     origins: Mapping[str, Location | None],
@@ -51,15 +51,18 @@ def realise(
     scalars = _Scalars(intervals, point, origins)
     rows, width = matrix.shape
     constant = np.zeros(matrix.shape, dtype=object)
-    varying: dict[int, list[Realisation]] = {}
-    for (i, j), entry in sorted(matrix.todok().items()):
-        each = scalars.of(entry)
+    entries: dict[int, list[Realisation]] = {}
+    for i, j in np.argwhere(matrix != 0).tolist():
+        each = scalars.of(matrix[i, j])
         constant[i, j] = each.M[0, 0]
         if each.owners:
-            row, column = np.eye(rows, 1, -i, dtype=object), np.eye(1, width, j, dtype=object)
-            placed = Realisation(each.D, each.C @ column, row @ each.E, 0 * constant, each.owners)
-            varying.setdefault(j, []).append(placed)
-    return reduce(_sum, (reduce(_sum, parts) for parts in varying.values()), _constant(constant))
+            placed = replace(each, E=np.eye(rows, 1, -i, dtype=object) @ each.E)
+            entries.setdefault(j, []).append(placed)
+    whole = [_constant(constant)]
+    for j, parts in entries.items():
+        column = _parallel(parts, constant[:, [j]])
+        whole.append(replace(column, C=column.C @ np.eye(1, width, j, dtype=object)))
+    return _parallel(whole, constant)
 
 
 class _Scalars:
@@ -82,8 +85,11 @@ class _Scalars:
         return self._known[expr]
 
     def _new(self, expr: sympy.Expr) -> Realisation:
-        if expr.is_Add or expr.is_Mul:
-            return reduce(_sum if expr.is_Add else _product, map(self.of, expr.args))
+        if expr.is_Add:
+            terms = [self.of(term) for term in expr.args]
+            return _parallel(terms, np.sum([term.M for term in terms], axis=0))
+        if expr.is_Mul:
+            return reduce(_product, map(self.of, expr.args))
         if expr.is_Pow and (power := self._whole(expr.exp)):
             base = self.of(expr.base)
             if power < 0 and base.M[0, 0] == 0:
@@ -122,9 +128,11 @@ def _constant(M: Array) -> Realisation:
     return Realisation(M[:0, :0], M[:0], M[:, :0], M)
 
 
-def _sum(a: Realisation, b: Realisation) -> Realisation:
-    D = scipy.linalg.block_diag(a.D, b.D)
-    return _least(D, np.vstack([a.C, b.C]), np.hstack([a.E, b.E]), a.M + b.M, a.owners + b.owners)
+def _parallel(parts: list[Realisation], M: Array) -> Realisation:
+    """M, and the sum of all that varies in the parts."""
+    D = scipy.linalg.block_diag(*(each.D for each in parts))
+    C, E = np.vstack([each.C for each in parts]), np.hstack([each.E for each in parts])
+    return _least(D, C, E, M, tuple(owner for each in parts for owner in each.owners))
 
 
 def _product(a: Realisation, b: Realisation) -> Realisation:

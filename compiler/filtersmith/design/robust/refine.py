@@ -9,6 +9,7 @@ from filtersmith.design.robust.family import Family
 from filtersmith.design.robust.minimax import NEGLIGIBLE, Mixture, minimax
 from filtersmith.design.robust.outcome import Budget, Outcome
 from filtersmith.design.robust.paper import LIGHT_WORK, MAX_WORK, OutOfReach, paper
+from filtersmith.design.robust.plant import Plant
 from filtersmith.design.robust.proof import Proof
 from filtersmith.design.robust.reduction import reduced
 from filtersmith.design.robust.region import Place
@@ -17,9 +18,10 @@ from filtersmith.errors import counted
 from filtersmith.progress import Progress
 
 _MAX_STACKED = 240  # States of all the design points together.
-_ROUNDS, _PATIENCE, _ATTEMPTS, _NEW_POINTS = 60, 8, 4, 3
+_ROUNDS, _PATIENCE, _ATTEMPTS, _NEW_POINTS = 60, 5, 4, 8
 # The shares of the gap that go to the choice of points, to reduction, and to the proof.
 _EXCHANGE, _REDUCTION, _PROOF = 0.3, 0.3, 0.2
+_FAITHFUL = 0.01
 
 
 def refined(
@@ -49,7 +51,9 @@ class _Exchange:
         self._family, self._proper, self._gap = family, proper, gap
         self._budget, self._progress = budget, progress
         self._places = list(family.places)
-        self._points = [Place(0, (0.5,) * family.region.dimensions)]
+        nominal = [family.at(family.region.nominal)]
+        self._kalman = self._tried(nominal, minimax(nominal, family.sensors, proper, gap))[0]
+        self._points = [*dict.fromkeys([Place(0, (0.5,) * family.region.dimensions), self._kalman.worst.place])]
 
     def proven(self) -> Outcome:
         best = None
@@ -65,26 +69,26 @@ class _Exchange:
         return best
 
     def _designed(self) -> Outcome:
-        family, best, stale = self._family, None, 0
+        family, best, stale = self._family, self._kalman, 0
         for _ in range(_ROUNDS):
             plants = [family.plant(place) for place in self._points]
             mixture = minimax(plants, family.sensors, self._proper, 0.01 * self._gap)
-            limit = mixture.costs.max() * (1 + 0.01 * self._gap) + NEGLIGIBLE
-            estimator = reduced(mixture.estimator, plants, limit)
-            found = peaks(
-                family, estimator, [*dict.fromkeys(self._places + self._points)], _NEW_POINTS
-            )
-            now = Outcome(estimator, mixture, plants, found[0], mixture.lower, np.inf, "")
-            gained = not best or now.lower > best.lower * (1 + 0.01 * self._gap)
-            stale = 0 if gained or (best and now.worst < best.worst) else stale + 1
-            best = _better(best, now) if best else now
-            self._places += [peak.place for peak in found if peak.place not in self._places]
+            now, found = self._tried(plants, mixture)
+            gained = now.lower > best.lower * (1 + 0.01 * self._gap) or now.worst < best.worst
+            best, stale = _better(best, now), 0 if gained else stale + 1
             self._progress(f"Improving the filter: gap {_excess(best):.2%}", None)
             done = _excess(best) <= _EXCHANGE * self._gap or stale == _PATIENCE
-            if done or not self._budget.allows(0.5) or not self._exchange(mixture, found):
+            if done or not self._budget.allows(0.4) or not self._exchange(mixture, found):
                 break
-        assert best
         return best
+
+    def _tried(self, plants: list[Plant], mixture: Mixture) -> tuple[Outcome, list[Peak]]:
+        """The mixture's filter, and the peaks of its cost, which every later search will try."""
+        limit = mixture.costs.max() * (1 + _FAITHFUL * self._gap * (len(plants) > 1)) + NEGLIGIBLE
+        estimator = reduced(mixture.estimator, plants, limit)
+        found = peaks(self._family, estimator, self._places, _NEW_POINTS)
+        self._places += [peak.place for peak in found if peak.place not in self._places]
+        return Outcome(estimator, mixture, plants, found[0], mixture.lower, np.inf, ""), found
 
     def _exchange(self, mixture: Mixture, found: list[Peak]) -> bool:
         """Takes in the peaks, and drops the points with room to spare. False if nothing is new."""
@@ -105,12 +109,15 @@ class _Exchange:
     def _smallest(self, outcome: Outcome) -> Outcome:
         """The filter with the fewest states that gives up no more than its share of the gap."""
         self._progress("Reducing the filter", None)
-        family, limit = self._family, outcome.worst.cost * (1 + _REDUCTION * self._gap) + NEGLIGIBLE
+        family, cost = self._family, outcome.worst.cost
+        # Most of what was gained on the nominal Kalman filter is kept, however little that is.
+        room = min(_REDUCTION * self._gap * cost, (self._kalman.worst.cost - cost) / 4)
+        limit = cost + room + NEGLIGIBLE
         for _ in range(_ATTEMPTS):
             plants = [family.plant(place) for place in reversed(self._places)]
             estimator = reduced(outcome.estimator, plants, limit)
             worst = peaks(family, estimator, self._places, _NEW_POINTS)[0]
-            if worst.cost <= limit * (1 + 0.05 * self._gap):
+            if worst.cost <= limit + room / 4:
                 return replace(outcome, estimator=estimator, worst=worst)
             self._places.append(worst.place)
         return outcome

@@ -100,23 +100,24 @@ class Report:
 
     def _bias(self) -> dict[str, float]:
         """The largest error at rest that was found, per unit of each input and of the constant 1."""
-        family = self._family
-        f, region = in_user_units(family, self._outcome.estimator), family.region
-        nominal, _ = self._error_at_rest(f, region.nominal)
-        errors, sizes = zip(
-            *(self._error_at_rest(f, region.point(place)) for place in self._places), strict=True
-        )
+        family, region = self._family, self._family.region
+        names = [each.name for each in family.system.inputs if each.known]
+        if (steady := family.steady) is None:
+            return dict.fromkeys(names, 0.0)
+        f = in_user_units(family, self._outcome.estimator)
+        nominal, _ = self._error_at_rest(f, steady.at(region.nominal))
+        matrices = (steady.at(region.point(place)) for place in self._places)
+        errors, sizes = zip(*(self._error_at_rest(f, each) for each in matrices), strict=True)
         largest = np.linalg.norm(np.array(errors) - nominal, axis=1).max(axis=0)
         largest[largest < 1e-10 * np.max(sizes, axis=0)] = 0
-        names = [each.name for each in family.system.inputs if each.known]
-        if family.steady.M[:, -1].any() or family.steady.C[:, -1].any():
+        if steady.M[:, -1].any() or steady.C[:, -1].any():
             names.append(_CONSTANT)
         return dict(zip(names, largest.tolist(), strict=False))
 
-    def _error_at_rest(self, f: Estimator, point: Array) -> tuple[Array, Array]:
+    def _error_at_rest(self, f: Estimator, matrix: Array) -> tuple[Array, Array]:
         """z − F(1) y for each constant cause, and the size of the terms that cancel in it."""
         system, n = self._family.system, len(self._family.system.states)
-        (A, B), (C, D) = (np.hsplit(m, [n]) for m in np.vsplit(self._family.steady.at(point), [n]))
+        (A, B), (C, D) = (np.hsplit(m, [n]) for m in np.vsplit(matrix, [n]))
         x = np.linalg.solve(np.eye(n) * (not system.continuous) - A, B)
         gain = f.D + f.C @ np.linalg.solve(np.eye(f.order) - f.A, f.B)
         weights = np.hstack([-gain, np.eye(len(gain))])

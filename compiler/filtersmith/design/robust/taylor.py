@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from filtersmith.analysis.observability import spectral_radius
 from filtersmith.system.arrays import Array
@@ -33,6 +34,7 @@ class Monomials:
         self.index = {power: i for i, power in enumerate(powers)}
         self.powers = np.array(powers)
         self.degrees = self.powers.sum(axis=1)
+        self._starts = np.searchsorted(self.degrees, range(order + 1))
         pairs = np.argwhere(self.degrees[:, None] + self.degrees <= order)
         targets = np.array([self.index[tuple(self.powers[pair].sum(axis=0))] for pair in pairs])
         ranks = np.argsort(targets, kind="stable")
@@ -43,17 +45,15 @@ class Monomials:
         used = left.any(axis=(1, 2))[self._left] & right.any(axis=(1, 2))[self._right]
         if degree is not None:
             used &= self.degrees[self._targets] == degree
-        result = np.zeros((len(left), left.shape[1], right.shape[2]))
-        if used.any():
-            targets, starts = np.unique(self._targets[used], return_index=True)
-            products = left[self._left[used]] @ right[self._right[used]]
-            result[targets] = np.add.reduceat(products, starts)
-        return result
+        products = left[self._left[used]] @ right[self._right[used]]
+        count, shape = len(products), products.shape[1:]
+        starts = np.searchsorted(self._targets[used], np.arange(len(left) + 1))
+        sums = csr_array((np.ones(count), np.arange(count), starts), shape=(len(left), count))
+        return np.reshape(sums @ products.reshape(count, math.prod(shape)), (len(left), *shape))
 
     def by_degree(self, sizes: Array, rest: Any) -> Array:
         """Sums the terms' sizes within each degree. `rest` stands for the degree past the order."""
-        starts = np.searchsorted(self.degrees, range(self.order + 1))
-        return np.concatenate([np.add.reduceat(sizes, starts), [rest]])
+        return np.concatenate([np.add.reduceat(sizes, self._starts), [rest]])
 
     def maximum(self, terms: Array) -> float:
         """A bound on a scalar polynomial over the box: its largest Bernstein coefficient."""
@@ -101,7 +101,7 @@ class Taylor:
     def T(self) -> "Taylor":
         return Taylor(self.monomials, self.terms.swapaxes(1, 2), self.rest.T)
 
-    @property
+    @cached_property
     def size(self) -> Array:
         """A bound on the magnitude of each entry."""
         return abs(self.terms).sum(axis=0) + self.rest
@@ -129,7 +129,10 @@ class Taylor:
         return self * -1.0 + other
 
     def __matmul__(self, other: "Taylor | Array") -> "Taylor":
-        other, monomials = self.lift(other), self.monomials
+        if not isinstance(other, Taylor):
+            rest = self.rest + EPS * len(other) * self.size
+            return Taylor(self.monomials, self.terms @ other, rest @ abs(other))
+        monomials = self.monomials
         left, right = (monomials.by_degree(abs(each.terms), each.rest) for each in (self, other))
         # Degree i on the left loses its products with the degrees past order − i on the right.
         beyond = np.cumsum(right[::-1], axis=0)
@@ -138,7 +141,7 @@ class Taylor:
         return Taylor(monomials, terms, (left @ beyond).sum(axis=0) + rounding)
 
     def __rmatmul__(self, other: Array) -> "Taylor":
-        return self.lift(other) @ self
+        return (self.T @ other.T).T
 
     def inverse(self) -> "Taylor":
         """Σ Nᵏ Y, where Y is about the inverse at the centre and N = I − Y·self."""
