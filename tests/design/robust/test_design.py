@@ -161,23 +161,23 @@ def test_a_sensor_with_no_noise_leaves_no_error():
     assert c["order"] == 0
 
 
-def test_known_inputs_are_exact_at_the_nominal_value_and_biased_as_stated(backend):
-    design = fs.RobustH2()
-    filter = fs.design_filter(spring(forced=True), design=design)
-    f = fs.compile(spring(forced=True), design=design, backend=backend)
+def test_known_inputs_are_exact_at_the_nominal_value_and_biased_as_stated(tmp_path):
+    manifest = fs.build(spring(forced=True), tmp_path, design=fs.RobustH2())
+    c, python = (rt.load(tmp_path, backend) for backend in ("c", "python"))
     t = np.arange(2400) * 0.05
 
-    def error(k, u):
+    def error(k, u, f=c):
         held = np.interp(t - 0.15, t[::2], u)
         plant = ([[0, 1], [-k, -0.3]], [[0], [1]], np.eye(2), np.zeros((2, 1)))
         x, v = scipy.signal.lsim(plant, held - 9.8, t)[1][::2].T
         return f.run(x[:, None], u[:, None])["speed"] - v
 
-    assert abs(error(4, np.sin(t[::2]) + 3)).max() < 1e-10
-    bias, idle = filter.certificate["bias"], error(2, np.zeros(1200))[-1]
+    for f in (c, python):
+        assert abs(error(4, np.sin(t[::2]) + 3, f)).max() < 1e-10
+    bias, idle = manifest["certificate"]["bias"], error(2, np.zeros(1200))[-1]
     assert bias["1"] == pytest.approx(abs(idle), rel=1e-4)
     assert bias["u"] == pytest.approx(abs(error(2, np.ones(1200))[-1] - idle), rel=1e-4)
-    assert any("bounds leave out" in note for note in filter.notes)
+    assert any("bounds leave out" in note for note in manifest["notes"])
 
 
 def test_a_gap_is_bridged_and_said_to_void_the_guarantee(backend):

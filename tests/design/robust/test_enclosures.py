@@ -1,4 +1,4 @@
-"""The parts that a proof stands on: each must hold where it is coarse, not only where it is tight."""
+"""The parts that a proof stands on: each must hold even where it is coarse."""
 
 from itertools import product
 
@@ -40,7 +40,7 @@ def assert_encloses(taylor, delta, exact):
         ([[(a**2 - 1) / (a - 1)]], 1),
         ([[a**3, a], [sympy.sqrt(2) * a**3, sympy.sqrt(2) * a]], 3),
         ([[a / b, 1e-12 / b, 1e15 / b]], 2),
-        ([[a * b, 1 / (a + b)], [b, 0]], 5),
+        ([[a * b, 1 / (a + b)], [b, 0]], 4),
     ],
 )
 def test_the_derived_lft_is_small_and_exact(matrix, channels):
@@ -125,7 +125,9 @@ def test_the_patches_cover_the_hull(vertices, patches):
 
 
 @pytest.mark.parametrize("order", [2, 3, 10])
-@pytest.mark.parametrize("model", [spring, lambda: lag(0, 1, lambda a: 0.9 / (1 + 40 * (a - 0.4) ** 2))])
+@pytest.mark.parametrize(
+    "model", [spring, lambda: lag(0, 1, lambda a: 0.9 / (1 + 40 * (a - 0.4) ** 2))]
+)
 def test_the_bound_holds_at_every_stage_of_a_proof(monkeypatch, model, order):
     monkeypatch.setitem(proof._ORDERS, 1, order)
     family = Family(Opened(fs.lower(model())))

@@ -105,7 +105,7 @@ class Opened:
             )
         looks = rows.input[:, [column for column, echo in echoes if echo.input is None]]
         top = np.hstack([rows.state, looks, rows.noise])
-        W, weights = _table(cut.noise_covariance), (_table(e.weights) for e in self.looks)
+        W, weights = _table(cut.noise_covariance), map(_table, _weights(cut))
         below = [np.hstack([np.zeros((len(W), len(top.T) - len(W)), dtype=object), W])]
         below += [padded(each, 0, len(top.T) - each.size) for each in weights]
         return self._lft(np.vstack([top, *below]))
@@ -116,7 +116,7 @@ class Opened:
         p, state = len(cut.inputs), rows.state.copy()
         inputs = rows.input[:, :p].copy()
         for column, echo in zip(rows.input.T[p:], cut.echoes, strict=True):
-            if echo.input is None:
+            if echo.weights is not None:
                 state += np.outer(column, _table(echo.weights))
             else:
                 inputs[:, echo.input] += column
@@ -142,6 +142,10 @@ class Opened:
         index, mask = self.region.layout(r.owners)
         (D, C), (E, M) = (np.hsplit(rows, [len(mask)]) for rows in np.vsplit(whole, [len(mask.T)]))
         return Lft(D, C, E, M, index, mask)
+
+
+def _weights(system: System) -> list[Sparse]:
+    return [echo.weights for echo in system.echoes if echo.weights is not None]
 
 
 def _table(matrix: Sparse) -> Array:
@@ -174,8 +178,7 @@ def _intervals(system: System) -> Intervals:
     ranging = _ranging(system)
     groups = (system.dynamics, system.sensors, system.outputs)
     matrices = [m for rows in groups for m in (rows.state, rows.input, rows.noise, rows.offset)]
-    matrices += [system.lead, system.noise_covariance]
-    matrices += [echo.weights for echo in system.echoes if echo.input is None]
+    matrices += [system.lead, system.noise_covariance, *_weights(system)]
     used = {s for matrix in matrices for v in matrix.todok().values() for s in v.free_symbols}
     return {symbol: ends for symbol, ends in ranging.items() if symbol in used}
 

@@ -65,9 +65,8 @@ def _check_reach(family: Family, order: int, work: float) -> None:
             f"states in all for refine=False.\n{_REMEDY}"
         )
     size = order + lft.M.shape[1] + len(lft.mask)
-    if count * size**6 > work:
+    if size > (most := int((work / count) ** (1 / 6) + 1e-9)):
         raise OutOfReach(
             f"The plant's and the filter's states, the noises and the channels number {size}. With "
-            f"{count} vertices, the limit for refine=False is {int((work / count) ** (1 / 6) + 1e-9)}."
-            f"\n{_REMEDY}"
+            f"{count} vertices, the limit for refine=False is {most}.\n{_REMEDY}"
         )

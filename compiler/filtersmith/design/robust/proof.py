@@ -23,7 +23,7 @@ from filtersmith.system.arrays import Array, block_diagonal
 
 # The degree of the polynomials, by the dimension of the set.
 _ORDERS = {1: 10, 2: 8, 3: 6, 4: 5, 5: 4, 6: 4}
-# The box's own coordinates magnify no direction by more than the root of this: a remainder has none.
+# A remainder lies in every direction, so a box's coordinates may magnify none by much.
 _FLOOR = 0.02
 _NARROWEST = 2.0**-36
 _MAX_ASPECT = 64

@@ -48,7 +48,13 @@ def realise(
 
     With one interval no realisation has fewer channels. With several, a smaller one may exist.
     """
-    scalars = _Scalars(intervals, point, origins)
+    # A factor is shared along a row if it acts last, and along a column if it acts first.
+    orders = (True, False)[: max(1, len(intervals))]
+    candidates = (_assembled(matrix, _Scalars(intervals, point, origins, last)) for last in orders)
+    return min(candidates, key=lambda each: len(each.owners))
+
+
+def _assembled(matrix: Array, scalars: "_Scalars") -> Realisation:
     rows, width = matrix.shape
     constant = np.zeros(matrix.shape, dtype=object)
     entries: dict[int, list[Realisation]] = {}
@@ -69,8 +75,13 @@ class _Scalars:
     """Realises expressions, and remembers them, because solved equations share many."""
 
     def __init__(
-        self, intervals: Intervals, point: Point, origins: Mapping[str, Location | None]
+        self,
+        intervals: Intervals,
+        point: Point,
+        origins: Mapping[str, Location | None],
+        divide_last: bool,
     ) -> None:
+        self._divide_last = divide_last
         self._intervals, self._point, self._origins = intervals, point, origins
         self._known: dict[sympy.Basic, Realisation] = {}
         for owner, (symbol, ends) in enumerate(intervals.items()):
@@ -89,7 +100,8 @@ class _Scalars:
             terms = [self.of(term) for term in expr.args]
             return _parallel(terms, np.sum([term.M for term in terms], axis=0))
         if expr.is_Mul:
-            return reduce(_product, map(self.of, expr.args))
+            factors = sorted(expr.args, key=lambda f: bool(f.is_Pow and f.exp.is_negative))
+            return reduce(_product, map(self.of, factors[:: -1 if self._divide_last else 1]))
         if expr.is_Pow and (power := self._whole(expr.exp)):
             base = self.of(expr.base)
             if power < 0 and base.M[0, 0] == 0:
@@ -106,7 +118,7 @@ class _Scalars:
         if names := self._uncertain(expr):
             raise DesignError(
                 f"`{plain(expr)}` is not rational in the uncertain {listing(names)}.\n"
-                "Declare that expression itself with model.uncertain, over the range of its values.",
+                "Declare that expression itself with model.uncertain, over its range of values.",
                 self._origins.get(names[0].name),
             )
         return _constant(np.full((1, 1), _fraction(self._point(expr)), dtype=object))

@@ -32,10 +32,10 @@ def reduced(estimator: Estimator, plants: Sequence[Plant], limit: float) -> Esti
 
 
 def balanced(f: Estimator, least: float) -> Estimator:
-    """The realisation with equal diagonal Gramians, less the states below that share of the first."""
+    """The realisation with equal diagonal Gramians, less the states below a share of its gain."""
     reach, sight = _root(gramian(f.A, f.B @ f.B.T)), _root(gramian(f.A.T, f.C.T @ f.C))
     U, hankel, Vt = np.linalg.svd(sight.T @ reach)
-    kept = hankel > least * hankel.max(initial=0)
+    kept = hankel > least * max(hankel.max(initial=0), abs(f.D).max())
     into, back = sight @ U[:, kept], reach @ Vt[kept].T / np.sqrt(hankel[kept])
     into = np.linalg.solve(into.T @ back, into.T)
     # An SVD leaves each state's sign to chance.

@@ -53,7 +53,9 @@ class _Exchange:
         self._places = list(family.places)
         nominal = [family.at(family.region.nominal)]
         self._kalman = self._tried(nominal, minimax(nominal, family.sensors, proper, gap))[0]
-        self._points = [*dict.fromkeys([Place(0, (0.5,) * family.region.dimensions), self._kalman.worst.place])]
+        self._points = [
+            *dict.fromkeys([Place(0, (0.5,) * family.region.dimensions), self._kalman.worst.place])
+        ]
 
     def proven(self) -> Outcome:
         best = None

@@ -63,11 +63,9 @@ class Report:
         bias = self.certificate["bias"]
         if not bias:
             return
-        sizes = [
-            f"{size:.3g} {'from the constant terms' if name == _CONSTANT else f'per unit of {name}'}"
-            for name, size in bias.items()
-            if size
-        ]
+        causes = {name: f"per unit of {name}" for name in bias}
+        causes[_CONSTANT] = "from the constant terms"
+        sizes = [f"{size:.3g} {causes[name]}" for name, size in bias.items() if size]
         settled = f"At rest it reaches {listing(sizes)}" if sizes else "At rest none was found"
         yield (
             "The bounds are on the error that the noises cause. Known inputs and constant terms "
@@ -99,7 +97,7 @@ class Report:
             yield Chart(title, label, "error variance", x, curves, levels, bool(wide))
 
     def _bias(self) -> dict[str, float]:
-        """The largest error at rest that was found, per unit of each input and of the constant 1."""
+        """The largest error found at rest, per unit of each input and of the constant 1."""
         family, region = self._family, self._family.region
         names = [each.name for each in family.system.inputs if each.known]
         if (steady := family.steady) is None:

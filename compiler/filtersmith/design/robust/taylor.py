@@ -42,7 +42,8 @@ class Monomials:
 
     def product(self, left: Array, right: Array, degree: int | None = None) -> Array:
         """The terms of a product of matrix polynomials, up to the order or of one `degree`."""
-        used = left.any(axis=(1, 2))[self._left] & right.any(axis=(1, 2))[self._right]
+        in_left, in_right = (np.asarray(each.any(axis=(1, 2))) for each in (left, right))
+        used = in_left[self._left] & in_right[self._right]
         if degree is not None:
             used &= self.degrees[self._targets] == degree
         products = left[self._left[used]] @ right[self._right[used]]
