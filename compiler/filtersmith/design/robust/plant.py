@@ -44,6 +44,9 @@ class Estimator:
     def order(self) -> int:
         return len(self.A)
 
+    def truncated(self, order: int) -> "Estimator":
+        return Estimator(self.A[:order, :order], self.B[:order], self.C[:, :order], self.D)
+
     def mixing(self, n: int) -> tuple[Array, Array]:
         """[x⁺; ξ⁺; z − ẑ] = first·[x⁺; y; z] + second·[x; ξ], for a plant of n states."""
         k, (r, m) = self.order, self.D.shape
@@ -69,7 +72,7 @@ class Estimator:
 
 
 def gramian(A: Array, W: Array) -> Array:
-    """Σ Aᵏ W A'ᵏ, for one W or a stack of them. It is infinite unless the powers of A die out.
+    """Σ Aᵏ W A'ᵏ, for matrices or stacks of them. It is infinite unless the powers of A die out.
 
     The states must be of about one size.
     """
@@ -78,7 +81,7 @@ def gramian(A: Array, W: Array) -> Array:
             return (W + W.swapaxes(-1, -2)) / 2
         if size > 1e30:
             break
-        W, A = W + A @ W @ A.T, A @ A
+        W, A = W + A @ W @ A.swapaxes(-1, -2), A @ A
     return np.full(W.shape, np.inf)
 
 

@@ -17,18 +17,15 @@ def reduced(estimator: Estimator, plants: Sequence[Plant], limit: float) -> Esti
     whole = balanced(estimator, 1e-10)
     suspects = list(plants)
 
-    def truncated(k: int) -> Estimator:
-        return Estimator(whole.A[:k, :k], whole.B[:k], whole.C[:, :k], whole.D)
-
     def suffices(k: int) -> bool:
-        candidate = truncated(k)
+        candidate = whole.truncated(k)
         for i, plant in enumerate(suspects):
             if not candidate.cost(plant) <= limit:
                 suspects.insert(0, suspects.pop(i))  # The next order is likely to fail here too.
                 return False
         return True
 
-    return truncated(bisect_left(range(whole.order), True, key=suffices))
+    return whole.truncated(bisect_left(range(whole.order), True, key=suffices))
 
 
 def balanced(f: Estimator, least: float) -> Estimator:

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from filtersmith.design.robust.family import Family
 from filtersmith.design.robust.minimax import NEGLIGIBLE, Mixture, minimax
 from filtersmith.design.robust.outcome import Budget, Outcome
 from filtersmith.design.robust.paper import LIGHT_WORK, MAX_WORK, OutOfReach, paper
-from filtersmith.design.robust.plant import Plant
+from filtersmith.design.robust.plant import Estimator, Plant
 from filtersmith.design.robust.proof import Proof
-from filtersmith.design.robust.reduction import reduced
+from filtersmith.design.robust.reduction import balanced, reduced
 from filtersmith.design.robust.region import Place
 from filtersmith.design.robust.search import Peak, close, peaks
+from filtersmith.design.robust.tuning import tuned
 from filtersmith.errors import counted
 from filtersmith.progress import Progress
 
@@ -22,6 +24,7 @@ _ROUNDS, _PATIENCE, _ATTEMPTS, _NEW_POINTS = 60, 5, 4, 8
 # The shares of the gap that go to the choice of points, to reduction, and to the proof.
 _EXCHANGE, _REDUCTION, _PROOF = 0.3, 0.3, 0.2
 _FAITHFUL = 0.01
+_TUNED_ORDERS, _TUNING_ROUNDS, _MAX_TUNED = (8, 12, 18), 6, 32
 
 
 def refined(
@@ -60,11 +63,11 @@ class _Exchange:
     def proven(self) -> Outcome:
         best = None
         for _ in range(_ATTEMPTS):
-            designed = self._smallest(self._designed())
+            designed = self._tuned(self._smallest(self._designed()))
             outcome = self._proved(designed)
             best = _better(best, outcome) if best else outcome
             surprise = outcome.worst.cost > designed.worst.cost * (1 + 0.1 * self._gap)
-            if not surprise or not self._budget.allows(0.5):
+            if not surprise or not self._budget.allows(0.4):
                 break
             self._places.append(outcome.worst.place)
         assert best
@@ -85,12 +88,16 @@ class _Exchange:
         return best
 
     def _tried(self, plants: list[Plant], mixture: Mixture) -> tuple[Outcome, list[Peak]]:
-        """The mixture's filter, and the peaks of its cost, which every later search will try."""
         limit = mixture.costs.max() * (1 + _FAITHFUL * self._gap * (len(plants) > 1)) + NEGLIGIBLE
         estimator = reduced(mixture.estimator, plants, limit)
+        found = self._search(estimator)
+        return Outcome(estimator, mixture, plants, found[0], mixture.lower, np.inf, ""), found
+
+    def _search(self, estimator: Estimator) -> list[Peak]:
+        """The peaks of a filter's cost. Every later search and test will try them too."""
         found = peaks(self._family, estimator, self._places, _NEW_POINTS)
         self._places += [peak.place for peak in found if peak.place not in self._places]
-        return Outcome(estimator, mixture, plants, found[0], mixture.lower, np.inf, ""), found
+        return found
 
     def _exchange(self, mixture: Mixture, found: list[Peak]) -> bool:
         """Takes in the peaks, and drops the points with room to spare. False if nothing is new."""
@@ -118,11 +125,39 @@ class _Exchange:
         for _ in range(_ATTEMPTS):
             plants = [family.plant(place) for place in reversed(self._places)]
             estimator = reduced(outcome.estimator, plants, limit)
-            worst = peaks(family, estimator, self._places, _NEW_POINTS)[0]
+            worst = self._search(estimator)[0]
             if worst.cost <= limit + room / 4:
                 return replace(outcome, estimator=estimator, worst=worst)
-            self._places.append(worst.place)
         return outcome
+
+    def _tuned(self, outcome: Outcome) -> Outcome:
+        """Tries small filters, where the exchange has left a large one or a wide gap.
+
+        A lightly damped plant does that: its filter has a sharp resonance for each design point.
+        """
+        family, best = self._family, outcome
+        goal = outcome.lower * (1 + (_EXCHANGE + _REDUCTION) * self._gap) + 4 * NEGLIGIBLE
+        order, n = outcome.estimator.order, family.states
+        if outcome.worst.cost <= goal and order <= max(_TUNED_ORDERS[1], 2 * n):
+            return outcome
+        whole, proceed = balanced(outcome.estimator, 1e-10), partial(self._budget.allows, 0.6)
+        for k in sorted({min(k, whole.order) for k in _TUNED_ORDERS if n + k <= _MAX_TUNED}):
+            estimator = whole.truncated(k)
+            for _ in range(_TUNING_ROUNDS):
+                if not proceed():
+                    return best
+                self._progress(f"Tuning a filter of order {k}", None)
+                plants = [family.plant(place) for place in self._places]
+                estimator = balanced(tuned(estimator, plants, self._proper, proceed), 1e-10)
+                reached, worst = max(map(estimator.cost, plants)), self._search(estimator)[0]
+                now = replace(outcome, estimator=estimator, worst=worst)
+                if worst.cost <= goal:
+                    return now
+                best = _better(best, now)
+                hopeless = reached > max(goal, best.worst.cost)
+                if hopeless or worst.cost <= reached * (1 + 0.1 * self._gap):
+                    break
+        return best
 
     def _proved(self, outcome: Outcome) -> Outcome:
         def proceed(done: float) -> bool:
