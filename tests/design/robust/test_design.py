@@ -173,6 +173,18 @@ def test_a_sensor_with_no_noise_leaves_no_error():
     assert c["order"] == 0
 
 
+def test_a_zero_on_the_unit_circle_does_not_make_the_filter_marginal():
+    model = fs.Model("difference", dt=1)
+    a, x = model.uncertain("a", 0.2, 0.7), model.state("x")
+    model.equation(fs.next(x), a * x + model.noise("w", variance=1))
+    model.measure("y", x - fs.delay(x, 1))
+    filter = fs.design_filter(model, design=fs.RobustH2(strictly_proper=True, gap=0.02))
+    plants = [
+        ([[a, 0], [1, 0]], [[1], [0]], [[1, -1]], 0, [[1, 0]], 0) for a in np.linspace(0.2, 0.7, 51)
+    ]
+    assert_certified(filter, plants, gap=0.02)
+
+
 def test_known_inputs_are_exact_at_the_nominal_value_and_biased_as_stated(tmp_path):
     manifest = fs.build(spring(forced=True), tmp_path, design=fs.RobustH2())
     c, python = (rt.load(tmp_path, backend) for backend in ("c", "python"))

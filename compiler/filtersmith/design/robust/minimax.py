@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from filtersmith.analysis.observability import spectral_radius
 from filtersmith.design.robust.plant import Estimator, Plant, gramian, pseudoinverse
 from filtersmith.system.arrays import Array
 
@@ -81,6 +82,7 @@ class _Stack:
         n = plants[0].states
         self.A = scipy.linalg.block_diag(*(plant.rows[:n] for plant in plants))
         self.C, self.Z = np.vsplit(np.hstack([plant.rows[n:] for plant in plants]), [sensors])
+        self._slowest = 1 - 1e-4 * min(1 - spectral_radius(plant.rows[:n]) for plant in plants)
         self._proper, size = proper, len(self.A)
         total = size + len(self.C) + len(self.Z)
         self._noises = np.zeros((len(plants), total, total))
@@ -92,7 +94,7 @@ class _Stack:
     def solve(self, weights: Array, gain: Array) -> Mixture:
         """`gain` is any predictor gain that is stable."""
         A, C, Z, x, y, z = self.A, self.C, self.Z, self._x, self._y, self._z
-        L, K, precision, doubt = self._riccati(np.tensordot(weights, self._noises, 1), gain)
+        L, K, precision, lower = self._riccati(np.tensordot(weights, self._noises, 1), gain)
         F, H, to_state, to_error = A - L @ C, Z - K @ C, x - L @ y, z - K @ y
         P = gramian(F, to_state @ self._noises @ to_state.T)
         costs = np.trace(H @ P @ H.T + to_error @ self._noises @ to_error.T, axis1=1, axis2=2)
@@ -104,26 +106,27 @@ class _Stack:
             np.einsum("iab,jab->ij", present @ precision, present)
             + np.einsum("iab,jab->ij", gramian(F.T, H.T @ H) @ later @ precision, later)
         )
-        lower = max(0.0, float(weights @ costs) * (1 - 1e-9) - doubt - NEGLIGIBLE)
         return Mixture(weights, Estimator(F, L, H, K), costs, curvature, lower)
 
     def _riccati(self, noise: Array, L: Array) -> tuple[Array, Array, Array, float]:
-        """Hewer's iteration: both gains, the innovations' precision, and what cost may yet go."""
+        """Hewer's iteration: both gains, the innovations' precision, and a floor on the cost."""
         A, C, Z, x, y, z = self.A, self.C, self.Z, self._x, self._y, self._z
-        P = gramian(A - L @ C, (x - L @ y) @ noise @ (x - L @ y).T)
-        before, fall = np.full(2, np.inf), np.full(2, np.inf)
+        before, fall, steps = np.full(2, np.inf), np.full(2, np.inf), []
         for _ in range(_RICCATI_STEPS):
+            P = gramian(A - L @ C, (x - L @ y) @ noise @ (x - L @ y).T)
+            if not np.isfinite(P).all():
+                break
             precision = pseudoinverse(C @ P @ C.T + y @ noise @ y.T)
             K = (Z @ P @ C.T + z @ noise @ y.T) @ precision * self._proper
+            steps.append((L, K, precision))
             H, to_error = Z - K @ C, z - K @ y
             now = np.array([np.trace(H @ P @ H.T + to_error @ noise @ to_error.T), np.trace(P)])
             before, fall = now, before - now
             if (fall <= 1e-11 * now).all():
                 break
-            better = (A @ P @ C.T + x @ noise @ y.T) @ precision
-            P = gramian(A - better @ C, (x - better @ y) @ noise @ (x - better @ y).T)
-            if not np.isfinite(P).all():
-                break
-            L = better
-        # At its slowest, with a zero on the unit circle, each step halves what is left.
-        return L, K, precision, 4 * abs(float(fall[0]))
+            L = (A @ P @ C.T + x @ noise @ y.T) @ precision
+        # With a zero on the unit circle, each step only halves what is left, and a pole of the
+        # filter creeps up on that zero. The bound is the limit's, but the filter stops short.
+        lower = max(0.0, float(before[0] * (1 - 1e-9) - 4 * abs(fall[0])) - NEGLIGIBLE)
+        safe = (step for step in steps[::-1] if spectral_radius(A - step[0] @ C) < self._slowest)
+        return *next(safe, steps[0]), lower

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,14 @@ _CHART_POINTS = 61
 _CONSTANT = "1"
 
 
+def _rounded(bound: float, direction: str) -> str:
+    """Five digits that are still a bound."""
+    return f"{float(Context(5, direction).create_decimal(bound)):.5g}"
+
+
 class Report:
+    """What is known of an outcome, in the user's units and names."""
+
     def __init__(self, family: Family, outcome: Outcome, proper: bool) -> None:
         self._family, self._outcome, self._proper = family, outcome, proper
         self._kalman = kalman(family.at(family.region.nominal), family.sensors, proper)
@@ -50,9 +58,10 @@ class Report:
         if c["upper"] is None:
             yield "No upper bound was proven, so this filter carries no guarantee."
         else:
-            yield f"The error's variance is at most {c['upper']:.5g} over the whole set: proven."
+            upper = _rounded(c["upper"], ROUND_CEILING)
+            yield f"The error's variance is at most {upper} over the whole set: proven."
         gap = "" if c["gap"] is None else f", a gap of {c['gap']:.2%}"
-        yield f"No linear filter's worst is below {c['lower']:.5g}{gap}."
+        yield f"No linear filter's worst is below {_rounded(c['lower'], ROUND_FLOOR)}{gap}."
         yield (
             f"The worst found for this filter, of order {c['order']}, is {c['worst_cost']:.5g}, at "
             f"{self._family.region.describe(self._worst)}."

@@ -75,6 +75,8 @@ class _Costs:
             return np.inf, theta
         cross = mix @ (self._signals @ P @ self._signals.swapaxes(1, 2) + self._noise)
         costs = np.einsum("pij,ij->p", cross[:, size:], mix[size:]) + NEGLIGIBLE
+        if not (costs > 0).all():  # Rounding has swamped them.
+            return np.inf, theta
         total = scipy.special.logsumexp(sharpness * np.log(costs))
         shares = np.exp(sharpness * np.log(costs) - total)
 
