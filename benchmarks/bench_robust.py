@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from timing import seconds, show
 
 import filtersmith as fs
+from timing import seconds, show
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from uncertain import TABLE, cost, explicit_line, line_plant

@@ -23,7 +23,7 @@ _MAX_STACKED = 240  # States of all the design points together.
 _ROUNDS, _PATIENCE, _ATTEMPTS, _NEW_POINTS = 60, 5, 4, 8
 # The shares of the gap that go to the choice of points, to reduction, and to the proof.
 _EXCHANGE, _REDUCTION, _PROOF = 0.3, 0.3, 0.2
-_FAITHFUL = 0.01
+_FAITHFUL = 0.01  # The share that a round may give up, to search with a smaller filter.
 _TUNED_ORDERS, _TUNING_ROUNDS, _MAX_TUNED = (8, 12, 18), 6, 32
 
 
