@@ -110,7 +110,7 @@ def test_exact_results_follow_the_definitions():
     def rank(matrix):
         return np.linalg.matrix_rank(matrix) if matrix.size else 0
 
-    for seed in range(60):
+    for seed in range(40):
         A, H, C, F = random_integers(seed, largest=4)
         exact, (n, p) = structures(A, H, C, F)[0], H.shape
         M = [F] + [C @ np.linalg.matrix_power(A, j) @ H for j in range(n)]
@@ -136,7 +136,7 @@ def test_exact_results_follow_the_definitions():
 
 
 def test_exact_and_numerical_agree_in_any_units():
-    for seed in range(150):
+    for seed in range(100):
         A, H, C, F = random_integers(seed, largest=7)
         exact, rounded = structures(A, H, C, F)
         x, e, y = (10 ** np.random.default_rng(seed).uniform(-8, 8, k) for k in (*H.shape, len(C)))

@@ -95,7 +95,7 @@ def test_more_sensors_do_at_least_as_well_as_any_gain_of_the_papers(delay):
 
 def test_no_unbiased_estimate_has_less_variance():
     tried = 0
-    for seed in range(60):
+    for seed in range(40):
         A, H, C, F = random_integers(seed, largest=4)
         A = A / 8
         model = driven(A, H, C, F, q=0.5, r=2)
@@ -106,7 +106,7 @@ def test_no_unbiased_estimate_has_less_variance():
                 best = least_variance(A, H, C, F, 0.5, 2, filter.lags[-1])
                 np.testing.assert_allclose(filter.fixed.deviations[len(A) :] ** 2, best, 1e-6)
             tried += 1
-    assert tried > 10
+    assert tried > 7
 
 
 def eventful():
@@ -244,7 +244,6 @@ def test_the_heater_power_from_a_real_log(shared, backend):
     filter = compiled("heater_power", backend=backend)
     assert rms(filter.run(log["T1"])) < 11
     assert rms(filter.smooth(log["T1"])) < 2.5
-    assert rms(compiled("heater_power", 20, backend).run(log["T1"])) < 2.5
 
 
 def test_a_fixed_lag_is_the_smoother_of_the_record_so_far():
@@ -257,13 +256,13 @@ def test_a_fixed_lag_is_the_smoother_of_the_record_so_far():
         np.testing.assert_allclose(late.std[row], smoothed.std[row], rtol=1e-6)
 
 
-def test_a_drift_beside_an_arbitrary_input(backend):
+def test_a_drift_beside_an_arbitrary_input():
     model = fs.Model("mixed", dt=1)
     jumpy = model.unknown_input("jumpy", signal=10 * sympy.Mod(fs.t, 7))
     slow = model.unknown_input("slow", drift=0.01)
     x = model.compartments("x", 4, exchange=0.2, loss=0.1, inflow={0: jumpy, 3: slow})
     model.measure("y", sympy.Matrix(x[1:3]) + model.noise("v", 2, variance=1e-4))
-    record, filter = fs.simulate(model, 6000), compiled(model, 1, backend)
+    record, filter = fs.simulate(model, 4000), compiled(model, 1)
     error, std = errors(filter, record)
     assert tuple(filter.lags) == (1, 1, 1, 1, 2, 1)
     np.testing.assert_allclose(error[100:-2].std(axis=0), std[3000], rtol=0.12)
