@@ -17,7 +17,7 @@ def check(
         raise _failure(outcome, rows, manifest, f"row {first_row + outcome.rows}{series}")
     if outcome.gaps:
         certificate = manifest.get("certificate")
-        proven = isinstance(certificate, dict) and {"upper", "margin"} & certificate.keys()
+        proven = isinstance(certificate, dict) and any(map(certificate.get, ("upper", "margin")))
         warnings.warn(
             "A sensor was missing, which this fixed gain was not designed for. On and after such "
             "rows the deviations are too small, and the likelihood leaves those rows out."

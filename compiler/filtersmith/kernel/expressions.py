@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import Any, TypeAlias
 
 from filtersmith.system.arrays import Array
@@ -22,6 +23,11 @@ class Role(Enum):
 
 class Expr:
     """An expression. The operators build larger ones."""
+
+    @cached_property
+    def variables(self) -> "tuple[Variable, ...]":
+        """Those that it reads, once for each time."""
+        return tuple(node.variable for node in nodes(self) if isinstance(node, Ref))
 
     def __add__(self, other: Value) -> "Expr":
         return add(self, other)

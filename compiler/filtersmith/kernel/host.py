@@ -15,7 +15,7 @@ def host_kernels(filter: Filter, main: Kernel) -> dict[str, Kernel]:
     """All are in double precision. All but the smoother only give the same results sooner."""
     kernels = {"smoother": _smoother(filter)}
     if main.precision.name == "double" and not (filter.fixed or filter.gate):
-        kernels["shared"] = _shared(replace(filter, rates=None), main)
+        kernels["shared"] = _shared(replace(filter, rates=None))
         if main.unrolled:
             kernels["lanes"] = in_lanes(main)
         elif "step_after" not in main.routines and "set_parameters" not in main.routines:
@@ -33,13 +33,13 @@ def _smoother(filter: Filter) -> Kernel | None:
     return program.kernel(smoother.results, may_unroll=False)
 
 
-def _shared(filter: Filter, main: Kernel) -> Kernel:
+def _shared(filter: Filter) -> Kernel:
     assert filter.covariance
     program = Program(filter, "double")
     shared = Shared(program.mean, filter.covariance)
     program.add_varying(shared)
     program.add_row("follow", shared.follow)
-    return program.kernel(shared.results, may_unroll=main.unrolled)
+    return program.kernel(shared.results, may_unroll=False)
 
 
 def _increments(filter: Filter) -> Kernel | None:

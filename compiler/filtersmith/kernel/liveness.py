@@ -21,16 +21,19 @@ from filtersmith.kernel.statements import (
 )
 
 Live = frozenset[Variable]
+_REACH = 60  # How many statements away a value's reader is looked for.
 
 
 def simplify(kernel: Kernel) -> Kernel:
     # The state that matters between calls is what some routine reads before it writes it.
     between = frozenset(variables_in(*kernel.results.values()))
     while True:
-        results = {name: _prune(body, between, between) for name, body in kernel.routines.items()}
-        if (needed := between.union(*(live for _, live in results.values()))) == between:
-            return replace(kernel, routines={name: body for name, (body, _) in results.items()})
+        entries = (_prune(body, between, between, 0)[1] for body in kernel.routines.values())
+        if (needed := between.union(*entries)) == between:
+            break
         between = needed
+    pruned = {k: _prune(body, between, between, _REACH)[0] for k, body in kernel.routines.items()}
+    return replace(kernel, routines=pruned)
 
 
 def read_before_written(block: Block) -> Live:
@@ -44,7 +47,7 @@ def read_before_written(block: Block) -> Live:
     return frozenset(exposed)
 
 
-def _prune(block: Block, live: Live, on_return: Live) -> tuple[Block, Live]:
+def _prune(block: Block, live: Live, on_return: Live, reach: int) -> tuple[Block, Live]:
     """The block without dead statements, and what is live before it."""
     kept: list[Statement] = []  # In reverse.
     after: list[Live] = []  # What is live after each of those.
@@ -58,7 +61,7 @@ def _prune(block: Block, live: Live, on_return: Live) -> tuple[Block, Live]:
                 if (
                     not target.index
                     and scalar.role is not Role.RECORD
-                    and _fold(scalar, value, kept, after)
+                    and _fold(scalar, value, kept, after, reach)
                 ):
                     live = (live - {scalar}).union(variables_in(value))
                     continue
@@ -66,15 +69,15 @@ def _prune(block: Block, live: Live, on_return: Live) -> tuple[Block, Live]:
             case Return():
                 live = on_return
             case If(_, body, otherwise):
-                body, first = _prune(body, live, on_return)
-                otherwise, second = _prune(otherwise, live, on_return)
+                body, first = _prune(body, live, on_return, reach)
+                otherwise, second = _prune(otherwise, live, on_return, reach)
                 if not body and not otherwise:
                     continue
                 statement, live = replace(statement, body=body, otherwise=otherwise), first | second
             case Loop(_, body) | Section(_, _, body):
                 live = live.union(variables_in(*operands(statement)))
                 while True:
-                    pruned, entry = _prune(body, live, on_return)
+                    pruned, entry = _prune(body, live, on_return, reach)
                     if isinstance(statement, Section) or entry <= live:
                         break
                     live |= entry
@@ -91,10 +94,12 @@ def _prune(block: Block, live: Live, on_return: Live) -> tuple[Block, Live]:
     return tuple(reversed(kept)), live
 
 
-def _fold(scalar: Variable, value: Expr, kept: list[Statement], after: list[Live]) -> bool:
+def _fold(
+    scalar: Variable, value: Expr, kept: list[Statement], after: list[Live], reach: int
+) -> bool:
     """Puts `value` into its only reader, where that just adds to it or stores it."""
     inputs = set(variables_in(value))
-    for position in reversed(range(len(kept))):
+    for position in range(len(kept))[::-1][:reach]:
         reader = kept[position]
         if not isinstance(reader, Assign | Comment):
             return False

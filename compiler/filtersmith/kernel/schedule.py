@@ -22,6 +22,7 @@ from filtersmith.kernel.varying import Varying
 
 # With gcc, straight-line code stops being faster at about this size, and is slow to compile.
 MAX_UNROLLED_STATEMENTS = 700
+_MAX_UNROLLED_STATES = 100  # More are mostly delay lines, which a loop shifts just as well.
 _MAX_UNROLLED_TERMS = 12_000  # Before zeros and dead code are dropped.
 
 
@@ -67,7 +68,7 @@ class Program:
 
     def kernel(self, results: dict[str, Expr], may_unroll: bool) -> Kernel:
         looped = Kernel(self._routines, results, self.b.precision)
-        if may_unroll:
+        if may_unroll and self.mean.x.shape[0] <= _MAX_UNROLLED_STATES:
             with suppress(TooLarge):
                 kernel = simplify(unroll(looped, _MAX_UNROLLED_TERMS, lambda step: _size(step) > 3))
                 if _size(kernel.routines["step"]) <= 1:

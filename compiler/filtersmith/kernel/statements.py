@@ -127,7 +127,7 @@ def operands(statement: Statement) -> tuple[Expr, ...]:
 
 
 def variables_in(*exprs: Expr) -> list[Variable]:
-    return [node.variable for expr in exprs for node in nodes(expr) if isinstance(node, Ref)]
+    return [variable for expr in exprs for variable in expr.variables]
 
 
 def written(statement: Statement) -> list[Variable]:

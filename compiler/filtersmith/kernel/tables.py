@@ -1,6 +1,6 @@
 """Moves the tables that hold tunable coefficients into the filter's state."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ def store_tunable_tables(b: Builder, kernel: Kernel) -> Kernel:
             case Ref(variable, index):
                 return Ref(stored.get(variable, variable), moved(index))
             case Op() | Assign() | Reduce() | If() | Loop() | Section():
-                return replace(part, **{name: moved(each) for name, each in vars(part).items()})
+                return replace(part, **{f.name: moved(getattr(part, f.name)) for f in fields(part)})
         return part
 
     routines = {name: moved(body) for name, body in kernel.routines.items()}

@@ -1,5 +1,6 @@
 """`filtersmith analyze`."""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -19,13 +20,19 @@ from filtersmith.cli.terminal import finish, working
     show_default=True,
     help="The most time for symbolic work. 0 gives the numbers alone.",
 )
+@options.report
 @options.parameters
 @options.as_json
-def analyze(spec: str, as_json: bool, **settings: Any) -> None:
+def analyze(spec: str, report: Path | None, as_json: bool, **settings: Any) -> None:
     """Say what can be estimated, how late, and when that fails."""
     with working() as progress:
+        from filtersmith.tasks.reporting import report_analysis, report_path
+
+        path = report and report_path(report)
         found = fs.analyze(spec, progress=progress, **settings)
+        if path:
+            report_analysis(path, spec, settings["parameters"], found)
     if as_json:
         finish(True, found.to_dict(), [], [*found.warnings, *found.notes])
     else:
-        finish(False, None, [str(found)])
+        finish(False, None, [str(found), *[f"\nWrote {report}."] * bool(report)])

@@ -1,6 +1,7 @@
 """Prints kernel statements as C99."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import Any, ClassVar
@@ -178,13 +179,13 @@ class CPrinter(Printer):
 
     def _block(self, block: Block, depth: int, declared: frozenset[Variable]) -> list[str]:
         lines: list[str] = []
+        writes = Counter(variable for each in walk(block) for variable in written(each))
         for position, statement in enumerate(block):
             kind = ""
             for scalar in _to_declare(block[position:], declared):
                 declared |= {scalar}
-                writes = sum(scalar in written(each) for each in walk(block[position:]))
                 if isinstance(statement, Assign | Reduce) and statement.target == Ref(scalar):
-                    fixed = writes == 1 and isinstance(statement, Assign)
+                    fixed = writes[scalar] == 1 and isinstance(statement, Assign)
                     kind = "const " * fixed + f"{self.type_of(Ref(scalar))} "
                 else:
                     zero = "{0}" if scalar in self.kernel.vectors else "0"
