@@ -1,15 +1,17 @@
 """Builds of 1,000 cells, each in a process of its own, and one TDR trace from the cache."""
 
 import resource
+import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import sympy
 
 import filtersmith as fs
-from timing import seconds, show
+from timing import best_times, seconds, show
 
 CELLS = 1000
 
@@ -60,7 +62,25 @@ def measure(name):
     return time, peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
+def trace(folder):
+    """The shipped probe's own trace, with noise, as a Campbell file."""
+    record = fs.simulate("tdr_probe", 501)["measured"][::2]
+    path = Path(folder, "probe.dat")
+    path.write_text("\n".join(map(str, [4, 1, 251, 1.4, 3, 0.1, 0.126, 1, 0, *record])))
+    assert abs(fs.tdr(path)[0].permittivity / 26.01 - 1) < 0.05
+    command = [sys.executable, "-m", "filtersmith", "tdr", path, "-o", folder]
+    return {
+        "in Python, with its table and plot": lambda: fs.tdr(path, folder),
+        "as a command, from start to exit": lambda: subprocess.run(
+            command, check=True, capture_output=True
+        ),
+    }
+
+
 if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        for name, time in best_times(trace(folder), rounds=3).items():
+            show(f"one TDR trace, {name}", f"{time:.2f} s", "2 s")
     for name in CASES:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             time, memory = pool.submit(measure, name).result()

@@ -124,7 +124,7 @@ class System:
     with the letters H, F and O. The last outputs are the unknown inputs.
 
     On the first row x = initial + start·u + noise(initial_covariance) + unknown_start·(anything).
-    `frozen` names the parameters whose values shaped the system, and so cannot vary in it.
+    `frozen` names the parameters whose values shaped the system: to change one, lower it again.
     `groups` gives the states that stand for each declared state or field, by its name. `stencil`
     is the text of the differences that replace the gradients, if there are fields.
 

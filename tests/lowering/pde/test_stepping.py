@@ -1,6 +1,7 @@
 """Sub-steps, parameters that stay symbols, the centered scheme, and the code that results."""
 
 import numpy as np
+import pandas
 import pytest
 import sympy
 
@@ -26,7 +27,7 @@ def rod(dt, cells=10, **options):
 
 def test_the_shipped_line_is_stable_and_prints_its_stencil():
     system = fs.lower("soil_line")
-    assert len(system.states) == 100 and not system.frozen
+    assert len(system.states) == 100
     assert radius(system) == pytest.approx(0.998, abs=5e-4)
     assert "rate(i[j+1/2]) = -0.05*i[j+1/2] - 50*v[j+1] + 50*v[j]" in str(system)
     assert system.dynamics.state.free_symbols == {sympy.Symbol("eps")}
@@ -97,6 +98,14 @@ def test_a_tunable_speed_is_kept_where_the_step_is_stable():
     assert "2 sub-steps" in wide.notes[0]
     with pytest.raises(fs.SpecError, match=r"keep alpha tunable.*\n.*shorter dt"):
         fs.lower(rod(5, tunable=True))
+
+
+def test_a_fit_may_pass_the_stability_limit_of_its_start():
+    record = pandas.DataFrame(
+        fs.simulate(rod(0.01, 6, within=(0, None)), 200, parameters={"alpha": 4})
+    )
+    found = fs.fit(rod(0.01, 6, within=(0, None)), record, "alpha", backend="python")
+    assert found.parameters["alpha"].value == pytest.approx(4, rel=0.03)
 
 
 def test_positions_are_frozen_and_a_length_is_not():

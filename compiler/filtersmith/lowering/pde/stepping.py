@@ -49,7 +49,9 @@ class Stepper:
         self._rates, self._values, self._dt = rates, values, dt
         self._where = grid.meshes[0].ruler.axis.where
         self._index = {state: i for i, state in enumerate(rates)}
-        self._symbols = {s for c in self._coefficients() for s in c.free_symbols}
+        weights = {(c, term in rates) for form in rates.values() for term, c in form.items()}
+        self._symbols = {symbol for c, _ in weights for symbol in c.free_symbols}
+        self._pacing = {symbol for c, of_state in weights if of_state for symbol in c.free_symbols}
         self._free = [
             each
             for each in values.parameters
@@ -74,7 +76,7 @@ class Stepper:
         """None if the rates are best sampled exactly. `must` and `may` are the caller's needs."""
         count, n = self._substeps, len(self._rates)
         tuned = [each.symbol for each in self._free if each.tunable]
-        must = must or bool(self._earlier) or any(self._in_state_matrix(s) for s in tuned)
+        must = must or bool(self._earlier) or not self._pacing.isdisjoint(tuned)
         entries = n * min(n, 2 * self._scheme.spread * count)
         feasible = count <= MAX_SUBSTEPS and entries <= _MAX_ENTRIES
         quick = count <= MAX_SYMBOLIC_SUBSTEPS or (n > _SMALL and not self._free)
@@ -121,7 +123,9 @@ class Stepper:
         order = list(states)
         F = matrix.numbers(self._values.nominal)[order][:, order]
         self.notes += warn_of_growth(self._scheme.name, self._limits.matrix({}), F)
-        return Stepped(advances, self._earlier, self._narrowed(), self._symbols - kept)
+        # What sets the pace decides the sub-steps, so a fit must count them again as it moves.
+        frozen = (self._symbols - kept) | (self._pacing - needed)
+        return Stepped(advances, self._earlier, self._narrowed(), frozen)
 
     def _row_matrix(self, forced: list[sympy.Expr], point: Point, ring: Ring) -> Matrix:
         n, q = len(self._rates), len(forced)
@@ -173,15 +177,6 @@ class Stepper:
                 each = narrow
             parameters.append(each)
         return tuple(parameters)
-
-    def _coefficients(self) -> set[sympy.Expr]:
-        return {c for form in self._rates.values() for c in form.values()}
-
-    def _in_state_matrix(self, symbol: sympy.Symbol) -> bool:
-        forms = self._rates.values()
-        return any(
-            c.has(symbol) for c in {c for f in forms for t, c in f.items() if t in self._index}
-        )
 
     def _point(self, kept: Collection[sympy.Symbol]) -> Point:
         return Point({s: self._values.nominal(s) for s in self._symbols if s not in kept})
