@@ -48,7 +48,7 @@ static int runLanes(const Many *many, int64_t first)
                 b[lane].std[k * COUNT(_ESTIMATES) + i] = std[i][lane];
         }
     }
-    const Lanes likelihood = OWN(_log_likelihood)(f);
+    const Lanes likelihood = OWN(_log_likelihood)(f) - (Lanes){0}; /* It may be one for all. */
     for (int lane = 0; lane < used; ++lane)
         many->likelihood[first + lane] = likelihood[lane];
     return 0;

@@ -46,14 +46,19 @@ class Builder:
         self.precision = precision
         self.tunable = tunable
         self.coefficients = Variable(
-            "c", Role.STATE, (len(set(tunable.values())),), doc="what follows from the parameters"
+            "tuned",
+            Role.STATE,
+            (len(set(tunable.values())),),
+            doc="what follows from the parameters",
         )
         self._blocks: list[list[Statement]] = []
         self._bound: list[Axis] = []
         self._named: dict[Any, Variable] = {}
 
     def state(self, name: str, doc: str, *shape: int, **traits: Any) -> Variable:
-        return Variable(name, Role.STATE, shape, doc=doc, **traits)
+        variable = Variable(self._unused(name), Role.STATE, shape, doc=doc, **traits)
+        self._named[variable] = variable
+        return variable
 
     def work(self, name: str, *shape: int, **traits: Any) -> Variable:
         """Scratch space. Asking again by the same name and shape gives the same space."""

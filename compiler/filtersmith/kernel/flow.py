@@ -113,7 +113,7 @@ class Flow:
         responses = [self._step, self._ramp][: 1 + self._linear.any()]
         A, W = b.work("A_rate", n, n, indexed=True), b.work("density", n, n, indexed=True)
         term, noise, T, U = (
-            b.work(name, n, n, rolled=True) for name in ("term", "noise", "T", "U")
+            b.work(name, n, n, rolled=True) for name in ("term", "noise", "first", "second")
         )
         b.set(A[i, j], b.table("rate_A", self._rates.state)[i, j])
         b.set(W[i, j], b.table("rate_W", self._rates.density)[i, j])

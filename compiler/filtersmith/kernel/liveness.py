@@ -1,4 +1,4 @@
-"""Removes from an unrolled kernel what nobody reads, and joins statements that build one value."""
+"""Removes what nobody reads. In an unrolled kernel, also joins statements that build one value."""
 
 from dataclasses import replace
 
@@ -32,7 +32,8 @@ def simplify(kernel: Kernel) -> Kernel:
         if (needed := between.union(*entries)) == between:
             break
         between = needed
-    pruned = {k: _prune(body, between, between, _REACH)[0] for k, body in kernel.routines.items()}
+    reach = _REACH if kernel.unrolled else 0
+    pruned = {k: _prune(body, between, between, reach)[0] for k, body in kernel.routines.items()}
     return replace(kernel, routines=pruned)
 
 
@@ -54,7 +55,7 @@ def _prune(block: Block, live: Live, on_return: Live, reach: int) -> tuple[Block
     for statement in reversed(block):
         before = live
         match statement:
-            case Assign(target, value):
+            case Assign(target, value) | Reduce(target, value):
                 scalar = target.variable
                 if scalar.role not in (Role.ARGUMENT, Role.RECORD) and scalar not in live:
                     continue

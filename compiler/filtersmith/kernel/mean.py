@@ -36,7 +36,7 @@ class Mean:
         self.F = Product(b, "F", recursion.dynamics.state)
         self.L = Product(b, "L", recursion.outputs.state)
         self._lead = Product(b, "E", recursion.lead)
-        self._start = Product(b, "first", recursion.start)
+        self._start = Product(b, "start", recursion.start)
         self._rings = Rings(b, self.u, recursion.taps)
         self._tells_first = bool(recursion.taps) or not (self._lead.is_zero and self._start.is_zero)
 

@@ -73,7 +73,7 @@ class Program:
                 kernel = simplify(unroll(looped, _MAX_UNROLLED_TERMS, lambda step: _size(step) > 3))
                 if _size(kernel.routines["step"]) <= 1:
                     return kernel
-        return store_tunable_tables(self.b, looped)
+        return simplify(store_tunable_tables(self.b, looped))
 
 
 def schedule(filter: Filter, precision: str = "double", may_unroll: bool = True) -> Kernel:
