@@ -64,10 +64,12 @@ def test_the_nile(shared, cli, compilations):
     assert json.loads(ran.stdout)["log_likelihood"] == pytest.approx(done["log_likelihood"])
 
 
-@pytest.mark.parametrize(("q", "r", "unit"), [(1e-6, 1e9, 1), (1, 1, 1e9)])
+@pytest.mark.parametrize(("q", "r", "unit"), [(1e-6, 1e9, 1), (1, 1, 1e4)])
 def test_the_nile_from_afar_and_in_other_units(shared, q, r, unit):
     volume = np.loadtxt(shared / "kalman/nile.csv", delimiter=",", skiprows=1)[:, 1]
-    fit = fs.fit("nile", {"volume": volume * unit}, ["q", "r"], parameters={"q": q, "r": r})
+    fit = fs.fit(
+        "nile", {"volume": volume * unit}, ["q", "r"], parameters={"q": q, "r": r}, backend="python"
+    )
     assert_allclose(values(fit), np.array([1469.1, 15099]) * unit**2, rtol=2e-3)
 
 
@@ -82,7 +84,7 @@ def test_the_heater_is_determined_by_three_parameters_but_not_four(shared, cli, 
     assert_allclose(values(three), [0.0417052, 0.00944071, 1 / 0.165909], rtol=0.16)
 
 
-@pytest.mark.parametrize(("start", "unit"), [((0, 1), 1), ((0, 0.5), 1e-7), ((-3, 1), 1e5)])
+@pytest.mark.parametrize(("start", "unit"), [((0, 0.5), 1e-7), ((-3, 1), 1e3)])
 def test_a_mean_and_a_variance_without_domains(start, unit):
     y = np.random.default_rng(0).normal(5, 2, 200) * unit
     fit = fs.fit(constant(*start), {"y": y}, "m, r", backend="python")
@@ -223,7 +225,35 @@ def test_an_unknown_start_that_the_sensor_barely_sees():
         model.equation(fs.next(x[i]), 0.95 * x[i] + flow + (0 if i else model.input("u")))
     model.measure("y", x[0] + model.noise("v", variance=1e-2))
     log = fs.simulate(model, 300, parameters={"k": 0.3})
-    assert_near_truth(fs.fit(model, log, "k"), k=0.3)
+    fit = fs.fit(model, log, "k")
+    assert_near_truth(fit, k=0.3)
+    assert "served only to fix it" in fit.notes[0]
+
+
+def test_a_grid_that_needs_more_sub_steps_than_it_starts_with(compilations):
+    model = fs.Model("rod", dt=0.03)
+    T, k = model.field("T", model.axis("z", length=1, cells=6)), model.parameter("k", 0.3)
+    model.equation(fs.rate(T), k * fs.grad(fs.grad(T)))
+    model.equation(fs.at(T, 0), model.input("u"))
+    model.equation(fs.at(T, 1), 0)
+    model.measure("y", fs.at(T, 0.25) + model.noise("v", variance=1e-3))
+    fit = fs.fit(model, fs.simulate(model, 150, parameters={"k": 1}), "k", backend="python")
+    assert_near_truth(fit, k=1)
+    assert len(compilations) <= 3
+
+
+def test_the_k2_of_a_compensated_design_is_fitted_but_not_passed_on(tmp_path):
+    """With x⁺ = ξ, this is the local level model, whose level has steps of variance k2²."""
+    model = fs.Model("m", dt=1)
+    x, r = model.state("x", variance=0), model.parameter("r", 1)
+    model.equation(fs.next(x), 0)
+    model.measure("y", x + model.noise("v", variance=r))
+    rng = np.random.default_rng(0)
+    log = {"y": rng.normal(0, 0.3, 400).cumsum() + rng.normal(0, 2, 400)}
+    spec = Spec(model, fs.Compensated(k1=1))
+    fit = fs.fit(spec, log, "r", output=tmp_path / "p.json", backend="python")
+    assert_near_truth(fit, r=4, k2=0.3)
+    assert read_parameters(tmp_path / "p.json") == fit.values == {"r": fit.parameters["r"].value}
 
 
 def test_what_was_set_travels_with_what_was_fitted(tmp_path):

@@ -77,7 +77,8 @@ def verdict(checks: Sequence[InnovationCheck]) -> tuple[bool | None, str]:
         )
     if not judged:
         return None, f"There are too few innovations to judge the model: it takes {MIN_COUNT}."
-    sentence = "The model agrees with the data: the innovations are white, and of the right size."
+    white = "all but white" if any(each.whiteness < _CHANCE for each in judged) else "white"
+    sentence = f"The model agrees with the data: the innovations are {white}, and the right size."
     if few := [printable(each.sensor) for each in checks if each.count < MIN_COUNT]:
         sentence += f" There are too few readings of {listing(few)} to judge."
     return True, sentence
@@ -152,7 +153,8 @@ def _faults(c: InnovationCheck, chance: float) -> Iterator[str]:
             f"{'low' if c.mean > 0 else 'high'}. Look for an offset, or an input that it lacks."
         )
     lag = int(np.argmax(np.abs(c.autocorrelation)))
-    if c.whiteness < chance and abs(worst := c.autocorrelation[lag]) > _CORRELATION:
+    worst, total = c.autocorrelation[lag], sum(c.autocorrelation)
+    if c.whiteness < chance and max(abs(worst), abs(total) / 3) > _CORRELATION:
         cause = (
             "The filter follows the readings too slowly: the dynamics are off, or the process "
             "noise is too low beside the sensor's."

@@ -1,4 +1,4 @@
-"""The likelihood of a large filter whose entries all change from trial to trial.
+"""The likelihood of a filter in which many entries change from trial to trial, without compiling.
 
 A sampled continuous grid has dense matrices. Code with a parameter for each entry would take
 minutes to compile, and would then multiply them more slowly than BLAS does.
@@ -13,7 +13,7 @@ import scipy.sparse
 from filtersmith.design.filter import Affine, Filter
 from filtersmith.system.arrays import Array
 
-_SETTLED = 1e-13
+_SETTLED, _CHECK_ROWS = 1e-13, 8
 _SEEN = 1e-14  # The share of a sensor's variance at which an unknown start shows in it.
 
 
@@ -50,13 +50,16 @@ def dense_innovations(filter: Filter, y: Array, u: Array | None) -> tuple[Array,
                     gain = g / s
                 else:
                     continue
-                P = P - np.outer(gain, g)
-                P -= np.outer(P @ H[i] - c.sensor[i] * gain, gain)  # Joseph's form.
+                # Joseph's form, as one update of rank two.
+                rest = g - gain * (H[i] @ g + c.sensor[i])
+                P = P - np.array([gain, rest]).T @ np.array([g, gain])
                 updates.append((i, gain, s))
             P, unknown = F @ (F @ P).T + c.process, F @ unknown
-            P, size = (P + P.T) / 2, np.sqrt(abs(np.diag(P)))
-            still = not starting and (abs(P - before) <= _SETTLED * np.outer(size, size)).all()
-            settled_for = present.tobytes() if still else None
+            settled_for = None
+            if k % _CHECK_ROWS == 0:
+                P, size = (P + P.T) / 2, np.sqrt(abs(np.diag(P)))
+                if not starting and (abs(P - before) <= _SETTLED * np.outer(size, size)).all():
+                    settled_for = present.tobytes()
         x = x + r.lead @ u[k]
         for i, gain, s in updates:
             v = readings[k, i] - H[i] @ x

@@ -20,7 +20,8 @@ from filtersmith.fitting.template import Backend, Template, shape_of
 from filtersmith.fitting.trials import Trials
 from filtersmith.system.arrays import Array
 
-MAX_TUNED_ENTRIES = 1500  # Past this many, compiling takes longer than the fit would without it.
+# Compiling takes time for each tuned entry, which only a log of so many rows for each wins back.
+FEW_ENTRIES, _ROWS_AN_ENTRY, MAX_TUNED_ENTRIES = 40, 10, 1000
 # The code tells an unknown start from noise by the scales of its first trial. They may be this
 # far from the truth, in variance.
 _SCALES_OFF = 1e4
@@ -110,7 +111,9 @@ class Likelihood:
             return replace(filter, rates=None)
         # Uneven steps use the rates, so the dense matrices of an even step need not be tuned.
         first = self._firsts.setdefault(shape_of(filter), filter)
-        assert filter.rates and filter.covariance and first.covariance
+        assert filter.covariance and first.covariance
+        if filter.rates is None:
+            raise DesignError("At these values the filter takes only even steps.")
         n, process = len(filter.rates.offset), filter.covariance.process.copy()
         process[:n, :n] = first.covariance.process[:n, :n]
         even = first.recursion
@@ -134,8 +137,7 @@ class Likelihood:
         with np.errstate(all="ignore"):
             filter = self._filter(values)
             template = self._template(filter, values)
-            small = template.size <= MAX_TUNED_ENTRIES
-            compiled = template.tuned(filter, self._backend) if small else None
+            compiled = template.tuned(filter, self._backend) if self._pays(template) else None
             total, innovations = 0.0, []
             for log, rows in zip(self._logs, skipped, strict=True):
                 u = self._inputs(log, values)
@@ -149,11 +151,16 @@ class Likelihood:
             raise DesignError("The readings are out of all proportion to the model's predictions.")
         return total, innovations
 
+    def _pays(self, template: Template) -> bool:
+        """Whether to compile. Only the generated code takes uneven steps."""
+        rows = sum(len(log.y) if log.time is None else math.inf for log in self._logs)
+        return template.size <= min(max(FEW_ENTRIES, rows / _ROWS_AN_ENTRY), MAX_TUNED_ENTRIES)
+
     def _template(self, filter: Filter, values: Mapping[str, float]) -> Template:
         shape = shape_of(filter)
         if (template := self._templates.get(shape)) is None:
             template = Template([filter, *self._neighbours(values, shape)])
-        elif template.size <= MAX_TUNED_ENTRIES and not template.covers(filter):
+        elif self._pays(template) and not template.covers(filter):
             template = Template([*template.examples, filter, *self._neighbours(values, shape)])
         self._templates[shape] = template
         return template

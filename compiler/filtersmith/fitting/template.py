@@ -88,7 +88,7 @@ def shape_of(filter: Filter) -> Hashable:
 def load(filter: Filter, backend: Backend) -> rt.Filter:
     """A designed filter, ready to run."""
     with tempfile.TemporaryDirectory() as folder:
-        for name, text in emit(filter, schedule(filter)).files.items():
+        for name, text in emit(filter, schedule(filter), examples=False).files.items():
             Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_text(text, "utf-8")
         return rt.load(folder, backend)

@@ -22,9 +22,11 @@ from filtersmith.system.point import Point
 from filtersmith.system.system import Rows, Sparse, System
 from filtersmith.system.walks import with_random_walks
 
+_SAME_STEPS = 3e-4  # A slope is taken over less than this, and so within one scheme.
+
 
 class Trials:
-    """A model whose equations are solved once, and then given numbers again and again.
+    """A model whose equations are solved once if they can be, and then given numbers each trial.
 
     `start` holds the free parameters' first values. `own` holds the parameters that the design
     adds to the model's. `overridden` holds the overrides as numbers. `signals` holds, by
@@ -49,8 +51,9 @@ class Trials:
         self.start = {name: value for name, value in numbers.items() if name in free}
         self.overridden = {name: numbers[name] for name in overrides}
         self._overrides = {**overrides, **self.start}
+        values = Values(model, self._overrides)
         self.system = _lean(lower(model, self._overrides))
-        self._reshapes = not self.system.frozen.isdisjoint(free)
+        self._latest = self.system
         first = design.apply(self.system)
         self.own = {each.symbol.name: each for each in first.parameters if each.tunable}
         self.start |= {
@@ -60,15 +63,11 @@ class Trials:
         }
         self.domains = {
             each.symbol.name: (float(low), float(high))
-            for each in first.parameters
+            for each in (*values.parameters, *self.own.values())
             for low, high in [each.interval or each.within]
         }
         symbols = [sympy.Symbol(name) for name in self.start]
         held = self.system.point(symbols)
-        covariances = (self.system.noise_covariance, self.system.initial_covariance)
-        self._covariances = [
-            each for each in covariances if any(held(v).free_symbols for v in each.todok().values())
-        ]
         self.signals = {
             j: sympy.lambdify([t, *symbols], held(each.signal), ["scipy", "numpy"], dummify=True)
             for j, each in enumerate(self.system.inputs)
@@ -78,12 +77,12 @@ class Trials:
     def filter(self, trial: Mapping[str, float]) -> Filter:
         """Raises a FiltersmithError where those values make no model."""
         given = self._overrides | {k: v for k, v in trial.items() if k not in self.own}
-        if self._reshapes:
-            system = _lean(lower(self._model, given))
+        if self._needs_lowering(trial):
+            system = self._latest = _lean(lower(self._model, given))
         else:
             constants, _ = settle(self._model._declared(Parameter), given)
-            system = _fixed(replace(self.system, parameters=constants))
-            for covariance in self._covariances:
+            system = _fixed(replace(self._latest, parameters=constants))
+            for covariance in (system.noise_covariance, system.initial_covariance):
                 if defect(_finite(bind(covariance, system.nominal)), [""] * covariance.rows):
                     raise SpecError("A covariance of the model is not positive semidefinite.")
         filter = self._design.apply(system)
@@ -97,6 +96,16 @@ class Trials:
             parameters=tuple(replace(each, tunable=False) for each in filter.parameters),
         )
         return map_matrices(filter, lambda matrix: _finite(at_point(matrix, point)))
+
+    def _needs_lowering(self, trial: Mapping[str, float]) -> bool:
+        """A delay's value shapes the system. So do a grid's, by the sub-steps that it needs."""
+        system = self._latest
+        return any(
+            abs(trial[name] - float(each.value))
+            > (0 if name in system.frozen else _SAME_STEPS * abs(trial[name]))
+            for each in system.parameters
+            if (name := each.symbol.name) in trial and (name in system.frozen or system.stencil)
+        )
 
 
 def map_matrices(filter: Filter, change: Callable[[Array], Array]) -> Filter:

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filtersmith.analysis.innovations import InnovationCheck
-from filtersmith.report.drawing import colours, plot
+from filtersmith.report.drawing import Mark, colours, plot
 from filtersmith.report.model import left_out
 from filtersmith.report.page import Block, Section, Table, Text, figure, write_page
 from filtersmith.report.results import MAX_ESTIMATES, MAX_SENSORS, reduction_note, spread
@@ -66,8 +66,16 @@ class Comparison:
         return rows
 
 
+class Outlines(NamedTuple):
+    """What is drawn of one filter: its run, the true values that it is judged by, its errors."""
+
+    run: Traces
+    truth: Traces
+    errors: Traces
+
+
 def write_comparison(
-    path: Path, title: str, comparison: Comparison, runs: Sequence[Traces], truth: Traces
+    path: Path, title: str, comparison: Comparison, outlines: Sequence[Outlines]
 ) -> None:
     header, *rows = comparison.table()
     remarks: list[Block] = []
@@ -82,30 +90,36 @@ def write_comparison(
         f"deviations have the true value within {BAND:g} of them on about 95 % of the rows."
     )
     notes = (Text(note, "note") for note in (key, *comparison.notes))
+    runs, truths, errors = (
+        dict(zip(header[1:], each, strict=True)) for each in zip(*outlines, strict=True)
+    )
+    first = outlines[0].run
+    behind = {
+        first.outputs[o]: first.reading(i, f"readings of {first.sensors[i]}")
+        for i, o in first.matches().items()
+    }
+    for truth in truths.values():
+        behind |= {name: truth.estimate(o, "ink", "true") for o, name in enumerate(truth.outputs)}
     sections = [
         Section("Results", [Table(header, rows), *notes]),
-        _overlays(dict(zip(header[1:], runs, strict=True)), truth),
+        Section("Estimates", [*reduction_note(first), *_overlays(runs, behind)]),
+        Section("Errors", _overlays(errors, {}, "{} less its true value")),
         Section("Remarks", remarks),
     ]
     write_page(path, "Comparison", f"{title}.", sections)
 
 
-def _overlays(runs: dict[str, Traces], truth: Traces) -> Section:
-    """A plot for each output, over its true value or else the readings that it follows."""
-    first = next(iter(runs.values()))
+def _overlays(runs: dict[str, Traces], behind: dict[str, Mark], title: str = "{}") -> list[Block]:
+    """A plot for each output, by name, over what lies `behind` it."""
     names = list(dict.fromkeys(name for run in runs.values() for name in run.outputs))
-    behind = {
-        first.outputs[o]: first.reading(i, f"readings of {first.sensors[i]}")
-        for i, o in first.matches().items()
-    } | {name: truth.estimate(o, "ink", "true") for o, name in enumerate(truth.outputs)}
-    shown = spread(len(names), MAX_ESTIMATES, [names.index(name) for name in behind])
-    blocks: list[Block] = [*reduction_note(first)]
-    for name in (names[i] for i in shown):
+    wanted = [names.index(name) for name in behind]
+    blocks: list[Block] = []
+    for name in (names[i] for i in spread(len(names), MAX_ESTIMATES, wanted)):
         marks = [behind[name]] if name in behind else []
         marks += [
             run.estimate(run.outputs.index(name), f"{colour} soft", label)
             for (label, run), colour in zip(runs.items(), colours(), strict=False)
             if name in run.outputs
         ]
-        blocks.append(plot(name, marks, TIME))
-    return Section("Estimates", [*blocks, *left_out(len(names) - len(shown), "estimate")])
+        blocks.append(plot(title.format(name), marks, TIME))
+    return [*blocks, *left_out(len(names) - len(blocks), "estimate")]

@@ -14,7 +14,7 @@ from filtersmith.system import display
 from filtersmith.system.arrays import Array
 from filtersmith.system.system import Constant, System
 
-MAX_GRID = 12  # A matrix with more rows or columns is drawn as the pattern of its non-zeros.
+MAX_GRID = 12  # A matrix with more rows or columns shows only its non-zeros.
 _MAX_EQUATIONS = 16
 _MAX_PARAMETERS = 60
 _MAX_PATTERN = 100
@@ -34,7 +34,10 @@ def equations_section(system: System) -> Section:
     dynamics, sensors, outputs, _ = (tables for _, tables in system._equations())
     blocks: list[Block] = []
     for title, tables in (("Dynamics", dynamics), ("Sensors", sensors), ("Estimates", outputs)):
-        if rows := list(_equations(system, tables, advancing=tables is dynamics)):
+        if tables is dynamics and system.stencil:  # It says more than some rows of a grid would.
+            lines = (Text(line, "code") for line in system.stencil.splitlines() if line.strip())
+            blocks += [Text(title, "heading"), *lines]
+        elif rows := list(_equations(system, tables, advancing=tables is dynamics)):
             blocks += [Text(title, "heading"), Table((), rows[:_MAX_EQUATIONS], "equations")]
             blocks += left_out(len(rows) - _MAX_EQUATIONS, "equation")
     if system.parameters:
@@ -127,7 +130,10 @@ def _matrix(table: display.Table) -> Block:
         ]
         return Table((table.letter, *table.columns), rows, "matrix")
     height, width = table.matrix.shape
-    places = np.array(list(table.matrix.todok()))
+    if len(entries := sorted(table.matrix.todok().items())) <= MAX_GRID:
+        rows = [[table.rows[i], table.columns[j], mathml.formula(v)] for (i, j), v in entries]
+        return Table((f"{table.letter} ({height} × {width})", "column", "entry"), rows)
+    places = np.array([at for at, _ in entries])
     cell = np.ceil(np.array([height, width]) / _MAX_PATTERN)
     i, j = (np.unique(places // cell, axis=0) * cell).T
     return plot(
@@ -135,7 +141,7 @@ def _matrix(table: display.Table) -> Block:
         [Mark("dots", "c0", "", j, i)],
         "column",
         "row",
-        x_span=(-0.5, width - 0.5),
-        y_span=(-0.5, height - 0.5),
+        x_span=(-0.5, max(width, 4) - 0.5),
+        y_span=(-0.5, max(height, 4) - 0.5),
         style="pattern",
     )

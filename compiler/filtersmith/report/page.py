@@ -20,7 +20,7 @@ from filtersmith.system.display import printable
 
 @dataclass(frozen=True)
 class Text:
-    """A paragraph. Its `style` is "", "note", "heading", or a verdict's "good" or "bad"."""
+    """A paragraph. Its `style` is "", "note", "code", "heading", "good" or "bad"."""
 
     text: str
     style: str = ""

@@ -73,7 +73,8 @@ def innovations_section(traces: Traces) -> Section:
             "An innovation is a reading less its prediction, in units of the deviation that the "
             "filter expects. With a right model they are white noise of size (RMS) 1, mean 0, "
             "skewness 0 and kurtosis 3, and their variance is the same late as early. A small "
-            "chance says that they are not white. The dashed lines should hold 95 %.",
+            "chance says that they are not white, though a flaw too small to matter passes. "
+            "The dashed lines should hold 95 %.",
             "note",
         ),
         Table(header, [_statistics(checks[i]) for i in order[:_MAX_LISTED]]),

@@ -28,6 +28,13 @@ class Traces:
         self._estimates, self._low, self._high = (Envelope(len(outputs)) for _ in range(3))
         self._last = [np.empty(0), *(np.empty((0, len(n))) for n in (sensors, outputs, outputs))]
 
+    @classmethod
+    def of(cls, names: Sequence[str], time: Array, values: Array) -> "Traces":
+        """The outlines of plain columns, as outputs without a band."""
+        traces = cls((), names)
+        traces.add(time, values[:, :0], values, np.full(values.shape, np.nan), None)
+        return traces
+
     @property
     def rows(self) -> int:
         return self._time.rows

@@ -18,7 +18,7 @@ from filtersmith.design.kalman import Kalman
 from filtersmith.errors import DataError, DesignError, SpecError, counted, listing
 from filtersmith.model.declarations import Parameter
 from filtersmith.progress import Progress, silent
-from filtersmith.report.comparison import Comparison, Contender, write_comparison
+from filtersmith.report.comparison import Comparison, Contender, Outlines, write_comparison
 from filtersmith.report.traces import BAND, Traces
 from filtersmith.system.arrays import Array
 from filtersmith.targets.bundle import MANIFEST
@@ -35,8 +35,7 @@ class _Run:
     """One filter's outline, and for each output with a true value its errors and deviations."""
 
     contender: Contender
-    traces: Traces
-    truth: Traces
+    outlines: Outlines
     errors: dict[str, tuple[Array, Array]]
     notes: tuple[str, ...]
 
@@ -82,9 +81,10 @@ def compare(
     if not runs:
         raise DesignError("\n".join(f"{label}: {why}" for label, why in refused.items()))
     if strangers := [name for name in truth or () if all(name not in r.errors for r in runs)]:
+        outputs = runs[0].outlines.run.outputs
         raise DataError(
             f"A true value is given for {listing(strangers)}, which no filter puts out.\n"
-            f"Write --truth NAME=HEADER, with one of {listing(runs[0].traces.outputs, 40)}."
+            f"Write --truth NAME=HEADER, with one of {listing(outputs, 40)}."
         )
     notes = list(dict.fromkeys(note for run in runs for note in run.notes))
     scored = [run.contender for run in runs if not np.isnan(run.contender.log_likelihood)]
@@ -96,8 +96,7 @@ def compare(
     comparison = Comparison(tuple(_judged(run, runs) for run in runs), refused, tuple(notes))
     if report is not None:
         title = f"{counted(len(runs), 'filter')} on {file.name if file else 'a data frame'}"
-        true = max((run.truth for run in runs), key=lambda each: len(each.outputs))
-        write_comparison(Path(report), title, comparison, [run.traces for run in runs], true)
+        write_comparison(Path(report), title, comparison, [run.outlines for run in runs])
     return comparison
 
 
@@ -177,9 +176,8 @@ def _run(
     result = filter.run(y, record.u, time=record.time, innovations=True)
 
     time = np.arange(len(y)) * filter.manifest["dt"] if record.time is None else record.time
-    traces, true_traces = Traces(filter.sensors, filter.outputs), Traces((), known)
+    traces = Traces(filter.sensors, filter.outputs)
     traces.add(time, y, result.estimates, result.std, result.innovations)
-    true_traces.add(time, y[:, :0], true, np.zeros_like(true), None)
     checks = traces.tally.checks()
     contender = Contender(
         label,
@@ -191,12 +189,12 @@ def _run(
         checks,
         tuple(filter.manifest["summary"]),
     )
-    errors = {
-        name: (np.where(np.isinf(std), np.nan, result[name] - true[:, i]), std)
-        for i, name in enumerate(known)
-        for std in [result[f"{name}_std"]]
-    }
-    return _Run(contender, traces, true_traces, errors, record.notes)
+    chosen = [filter.outputs.index(name) for name in known]
+    std = result.std[:, chosen]
+    misses = np.where(np.isinf(std), np.nan, result.estimates[:, chosen] - true)
+    outlines = Outlines(traces, Traces.of(known, time, true), Traces.of(known, time, misses))
+    errors = {name: (misses[:, i], std[:, i]) for i, name in enumerate(known)}
+    return _Run(contender, outlines, errors, record.notes)
 
 
 def _judged(run: _Run, runs: Sequence[_Run]) -> Contender:

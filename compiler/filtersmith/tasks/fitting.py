@@ -131,6 +131,12 @@ def fit(
             f"{name.rstrip('_')}={found.values[name]:.3g} in the spec's design.",
         )
     checks, precision = tally.checks(), found.precision
+    passed, sentence = verdict(checks)
+    if passed is False:
+        notes += (
+            "The standard errors assume a right model, which this is not. Free its noise variances "
+            "too, if they are not; or start elsewhere, since this may be a lesser maximum.",
+        )
     result = Fit(
         spec.model.name,
         {
@@ -146,7 +152,7 @@ def fit(
         likelihood.trials,
         found.converged,
         checks,
-        verdict(checks)[1],
+        sentence,
         found.warnings,
         (*notes, *remarks, *found.notes),
     )
