@@ -47,7 +47,7 @@ CASES = {
     "soil line, graded": lambda: line(0.002, fs.Kalman(), lambda z, model: 10 + 14.5 * z),
     "rod": lambda: rod(0.004),
     "rod, 20 sub-steps": lambda: rod(0.1),
-    "rod, sampled exactly": lambda: rod(1),
+    "rod, 200 sub-steps": lambda: rod(1),
 }
 
 

@@ -20,7 +20,7 @@ _PROBES = 4
 
 def measure_scales(F: Array, H: Array, L: Array, Q: Array, r: Array, prior: Array) -> Scales:
     """The scales of x⁺ = F x + noise(Q), y = H x + noise(r), z = L x, over about n rows."""
-    radius = spectral_radius(F) if len(F) <= LARGE else growth_per_row(quickest(F), 2 * len(F))
+    radius = spectral_radius(F) if len(F) <= LARGE else growth_per_row(quickest(F), 2 * _rows(F))
     F = F / max(1.0, radius)
     noise = _gramian(F, Q)
     resolution, seen = _resolution(F, H, r + _variances(H, noise), np.diag(noise))
@@ -53,13 +53,18 @@ def _resolution(F: Array, H: Array, sensors: Array, noise: Array) -> tuple[Array
 def _gramian(F: Array, W: Array) -> Array:
     """Σ Fᵏ W F'ᵏ over at least as many steps as there are states."""
     if len(F) > LARGE:
-        return _probed_gramian(quickest(F), W)
+        return _probed_gramian(quickest(F), W, _rows(F))
     for _ in range(len(F).bit_length()):
         W, F = W + F @ W @ F.T, F @ F
     return W
 
 
-def _probed_gramian(F: Any, W: Array) -> Array:
+def _rows(F: Array) -> int:
+    """As many rows as it takes to cross a large model: fewer than n if its bands are wide."""
+    return min(len(F), 64 + 8 * F.size // max(1, int(np.count_nonzero(F))))
+
+
+def _probed_gramian(F: Any, W: Array, rows: int) -> Array:
     """The same to about one digit, which is all that a scale needs, from a few columns of √W."""
     n, variances = len(W), np.diag(W)
     if not variances.any():
@@ -73,8 +78,8 @@ def _probed_gramian(F: Any, W: Array) -> Array:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (root.shape[1], _PROBES))
         root = root @ signs / np.sqrt(_PROBES)
     # Every row counts on the diagonal. One row in `stride` tells how the states go together.
-    diagonal, kept, stride = np.zeros(n), [], 1 + n // 32
-    for row in range(n):
+    diagonal, kept, stride = np.zeros(n), [], 1 + rows // 32
+    for row in range(rows):
         diagonal += (root**2).sum(axis=1)
         if row % stride == 0:
             kept.append(root * np.sqrt(stride if row else 1))

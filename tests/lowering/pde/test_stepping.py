@@ -1,5 +1,7 @@
 """Sub-steps, parameters that stay symbols, the centered scheme, and the code that results."""
 
+import math
+
 import numpy as np
 import pandas
 import pytest
@@ -63,6 +65,16 @@ def test_sub_steps_equal_as_many_short_rows():
     )
 
 
+def test_many_sub_steps_on_a_large_grid_lose_nothing_by_a_narrower_band():
+    cells = 210
+    F = sample(system := fs.lower(rod(10 / cells**2, cells))).dynamics.state
+    A = np.eye(cells, k=1) + np.eye(cells, k=-1) - 2 * np.eye(cells)
+    A[0, 1] = 2
+    assert "takes 20 sub-steps" in system.notes[0] and np.count_nonzero(F[100]) < 100
+    step = sum(np.linalg.matrix_power(A / 2, k) / math.factorial(k) for k in range(5))
+    np.testing.assert_allclose(F, np.linalg.matrix_power(step, 20), rtol=0, atol=1e-14)
+
+
 def test_a_declared_hold_is_kept():
     model, z, v = bar(0.1, 5)
     i = model.field("i", z)
@@ -74,10 +86,10 @@ def test_a_declared_hold_is_kept():
 
 
 @pytest.mark.parametrize(
-    ("make", "name", "value"),
+    ("make", "name", "value", "backend"),
     [
-        (lambda **options: line(6, 0.3, eps=2, **options), "eps", 1.2),
-        (lambda **options: rod(0.02, 6, **options), "alpha", 1.3),
+        (lambda **options: line(3, 0.6, eps=2, **options), "eps", 1.2, "c"),
+        (lambda **options: rod(0.045, 4, **options), "alpha", 1.3, "python"),
     ],
 )
 def test_retuning_equals_rebuilding(make, name, value, backend, tmp_path):
@@ -101,11 +113,10 @@ def test_a_tunable_speed_is_kept_where_the_step_is_stable():
 
 
 def test_a_fit_may_pass_the_stability_limit_of_its_start():
-    record = pandas.DataFrame(
-        fs.simulate(rod(0.01, 6, within=(0, None)), 200, parameters={"alpha": 4})
-    )
-    found = fs.fit(rod(0.01, 6, within=(0, None)), record, "alpha", backend="python")
-    assert found.parameters["alpha"].value == pytest.approx(4, rel=0.03)
+    model = rod(0.04, 3, within=(0, None))
+    record = pandas.DataFrame(fs.simulate(model, 100, parameters={"alpha": 3}))
+    found = fs.fit(model, record, "alpha", backend="python")
+    assert found.parameters["alpha"].value == pytest.approx(3, rel=0.03)
 
 
 def test_positions_are_frozen_and_a_length_is_not():

@@ -113,6 +113,19 @@ class Matrix:
             return self @ self ** (count - 1)
         return (half := self ** (count // 2)) @ half
 
+    def trimmed(self, kinds: Array) -> "Matrix":
+        """Without the numbers that rounding would lose beside another of their row and kind.
+
+        Columns of one kind have one unit. Many sub-steps reach far, but with next to no weight.
+        """
+        if self.monomials.any():
+            return self
+        groups = np.unique(self.rows * self.size + kinds[self.columns], return_inverse=True)[1]
+        largest = np.zeros(len(groups))
+        np.maximum.at(largest, groups, abs(self.values))
+        kept = abs(self.values) > np.finfo(float).eps / 8 * largest[groups]
+        return Matrix(self.ring, self.size, *(part[kept] for part in self._parts))
+
     def numbers(self, point: Point) -> scipy.sparse.csr_array:
         """The matrix with the values of `point` put in."""
         used, which = np.unique(self.monomials, return_inverse=True)

@@ -25,7 +25,7 @@ from filtersmith.system.system import Constant
 # Past this many sub-steps, the terms of a polynomial in the parameters cancel too many digits.
 MAX_SYMBOLIC_SUBSTEPS = 8
 MAX_SUBSTEPS = 4096
-_MAX_ENTRIES = 200_000
+_MAX_ENTRIES = 500_000
 _MAX_TERMS, _MAX_TUNED_TERMS = 4000, 30_000
 _SMALL = 200  # A model of up to this many states can afford a full matrix.
 
@@ -49,6 +49,9 @@ class Stepper:
         self._rates, self._values, self._dt = rates, values, dt
         self._where = grid.meshes[0].ruler.axis.where
         self._index = {state: i for i, state in enumerate(rates)}
+        fields = {point: name for name, group in grid.groups.items() for point in group}
+        firsts: dict[object, int] = {}
+        self._kinds = [firsts.setdefault(fields.get(s, s), i) for i, s in enumerate(rates)]
         weights = {(c, term in rates) for form in rates.values() for term, c in form.items()}
         self._symbols = {symbol for c, _ in weights for symbol in c.free_symbols}
         self._pacing = {symbol for c, of_state in weights if of_state for symbol in c.free_symbols}
@@ -70,6 +73,7 @@ class Stepper:
         self._limits = Limits(self._scheme, A, len(rates), speeds, self._free, float(dt))
         self._ratio = max(self._limits.ratio({}), self._limits.worst_ratio())
         self._substeps = max(1, math.ceil(self._ratio))
+        self._travels = bool(grid.layout.waves or grid.layout.flows)
         self.notes: list[str] = []
 
     def step(self, forcing: Forcing, must: bool, may: bool) -> Stepped | None:
@@ -77,7 +81,9 @@ class Stepper:
         count, n = self._substeps, len(self._rates)
         tuned = [each.symbol for each in self._free if each.tunable]
         must = must or bool(self._earlier) or not self._pacing.isdisjoint(tuned)
-        entries = n * min(n, 2 * self._scheme.spread * count)
+        # What diffuses is below rounding at 9 deviations, and a sub-step adds 1 to the variance.
+        reach = min(self._scheme.spread * count, math.inf if self._travels else 9 * count**0.5)
+        entries = n * min(n, 2 * reach)
         feasible = count <= MAX_SUBSTEPS and entries <= _MAX_ENTRIES
         quick = count <= MAX_SYMBOLIC_SUBSTEPS or (n > _SMALL and not self._free)
         if may and feasible and (must or quick) and (stepped := self._stepped(forcing)):
@@ -139,7 +145,9 @@ class Stepper:
             raise TooLong
         entries |= {(n + k, n + q + k): sympy.S.One for k in range(q)}
         size = n + 2 * q + len(self._earlier)
-        return self._scheme.step(ring, entries, size, self._dt / self._substeps) ** self._substeps
+        step = self._scheme.step(ring, entries, size, self._dt / self._substeps)
+        kinds = np.concatenate([self._kinds, np.arange(n, size)])
+        return step if self._substeps == 1 else (step**self._substeps).trimmed(kinds)
 
     def _choose(self, grid: Grid, A: schemes.Entries) -> schemes.Scheme:
         places = {
