@@ -29,7 +29,7 @@ def rod(dt, cells=10, **options):
 
 def test_the_shipped_line_is_stable_and_prints_its_stencil():
     system = fs.lower("soil_line")
-    assert len(system.states) == 100
+    assert len(system.states) == 100 and not system.frozen
     assert radius(system) == pytest.approx(0.998, abs=5e-4)
     assert "rate(i[j+1/2]) = -0.05*i[j+1/2] - 50*v[j+1] + 50*v[j]" in str(system)
     assert system.dynamics.state.free_symbols == {sympy.Symbol("eps")}

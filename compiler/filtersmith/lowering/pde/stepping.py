@@ -129,9 +129,7 @@ class Stepper:
         order = list(states)
         F = matrix.numbers(self._values.nominal)[order][:, order]
         self.notes += warn_of_growth(self._scheme.name, self._limits.matrix({}), F)
-        # What sets the pace decides the sub-steps, so a fit must count them again as it moves.
-        frozen = (self._symbols - kept) | (self._pacing - needed)
-        return Stepped(advances, self._earlier, self._narrowed(), frozen)
+        return Stepped(advances, self._earlier, self._narrowed(), self._symbols - kept)
 
     def _row_matrix(self, forced: list[sympy.Expr], point: Point, ring: Ring) -> Matrix:
         n, q = len(self._rates), len(forced)
