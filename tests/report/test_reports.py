@@ -153,6 +153,22 @@ def test_a_large_model_is_summed_up(tmp_path):
     assert "Not shown: 24 more equations" in page.text
 
 
+def test_a_field_is_shown_by_its_stencil_and_a_state_by_its_equation(tmp_path):
+    model = fs.Model("m", dt=0.001)
+    T, wall = model.field("T", model.axis("z", length=1, cells=5)), model.state("wall")
+    model.equation(fs.rate(T), fs.grad(fs.grad(T)))
+    model.equation(fs.at(T, 0), wall)
+    model.equation(fs.at(T, 1), 0)
+    model.equation(fs.rate(wall), -wall)
+    model.measure("y", wall)
+    model.estimate("middle", fs.at(T, 0.5))
+    report_analysis(tmp_path / "r.html", model, None, fs.analyze(model, budget=0))
+    dynamics = Page(tmp_path / "r.html").section("Equations").partition("Sensors")[0]
+    assert "rate(T[j])" in dynamics
+    assert dynamics.count("<tr>") == 1
+    assert "<mi>wall</mi>" in dynamics
+
+
 def test_names_stay_text(tmp_path):
     model = hostile_model()
     fs.build(model, tmp_path / "built")

@@ -34,11 +34,10 @@ def equations_section(system: System) -> Section:
     dynamics, sensors, outputs, _ = (tables for _, tables in system._equations())
     blocks: list[Block] = []
     for title, tables in (("Dynamics", dynamics), ("Sensors", sensors), ("Estimates", outputs)):
-        if tables is dynamics and system.stencil:  # It says more than some rows of a grid would.
-            lines = (Text(line, "code") for line in system.stencil.splitlines() if line.strip())
-            blocks += [Text(title, "heading"), *lines]
-        elif rows := list(_equations(system, tables, advancing=tables is dynamics)):
-            blocks += [Text(title, "heading"), Table((), rows[:_MAX_EQUATIONS], "equations")]
+        lines = system.stencil.splitlines() if tables is dynamics else []
+        if (rows := list(_equations(system, tables, advancing=tables is dynamics))) or lines:
+            blocks += [Text(title, "heading"), *(Text(line, "code") for line in lines if line)]
+            blocks.append(Table((), rows[:_MAX_EQUATIONS], "equations"))
             blocks += left_out(len(rows) - _MAX_EQUATIONS, "equation")
     if system.parameters:
         values = [_parameter(each) for each in system.parameters[:_MAX_PARAMETERS]]
@@ -104,6 +103,10 @@ def _equations(
         for (i, j), entry in sorted(table.matrix.todok().items()):
             terms[i].append((entry, table.columns[j] + mark if table.signal else None))
     rows = [(n, row) for n, row in zip(names, terms, strict=True) if advancing or row != [(1, n)]]
+    if advancing:  # A field's stencil says more than some rows of its grid would.
+        fields = (points for name, points in system.groups.items() if f"{name}[j" in system.stencil)
+        on_grid = {point for points in fields for point in points}
+        rows = [(name, row) for name, row in rows if name not in on_grid]
     for name, row in rows[:_MAX_EQUATIONS]:
         left = mathml.name(name)
         if advancing and system.continuous:

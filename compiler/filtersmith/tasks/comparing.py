@@ -194,7 +194,11 @@ def _run(
     misses = np.where(np.isinf(std), np.nan, result.estimates[:, chosen] - true)
     outlines = Outlines(traces, Traces.of(known, time, true), Traces.of(known, time, misses))
     errors = {name: (misses[:, i], std[:, i]) for i, name in enumerate(known)}
-    return _Run(contender, outlines, errors, record.notes)
+    guessed = (
+        f"{label} runs with its first guess at {name}. `fit` finds a better one, to write in it."
+        for name in filter.manifest["calibrated"]
+    )
+    return _Run(contender, outlines, errors, (*record.notes, *guessed))
 
 
 def _judged(run: _Run, runs: Sequence[_Run]) -> Contender:

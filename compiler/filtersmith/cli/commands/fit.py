@@ -41,7 +41,7 @@ def fit(spec: str, data: tuple[str, ...], as_json: bool, **settings: Any) -> Non
         [
             name,
             f"{each.value:.6g}",
-            f"{each.std:.3g}" if math.isfinite(each.std) else "unbounded",
+            f"{float(format(each.std, '.3g')):g}" if math.isfinite(each.std) else "unbounded",
             "" if each.determined else "not determined",
         ]
         for name, each in done.parameters.items()
