@@ -45,6 +45,15 @@ def test_a_spec_beside_a_built_folder_and_a_design_that_is_refused(cli):
     assert "different numbers of readings" in done["notes"][-1]
 
 
+def test_what_a_design_leaves_to_the_data_is_chosen_as_run_chooses_it():
+    model, design = fs.from_matrices(A=0.5, C=1, Q=0.01, R=1, dt=1, variance=1), fs.Compensated()
+    rng = np.random.default_rng(0)
+    log = {"y_0": rng.normal(0, 0.1, 300).cumsum() + rng.normal(size=300)}
+    _, compensated = compare(model, log, designs=[design], backend="python").filters
+    ran = fs.run(model, log, design=design, backend="python")
+    assert compensated.log_likelihood == pytest.approx(ran.attrs["log_likelihood"])
+
+
 def test_a_late_estimate_is_judged_on_the_row_that_it_describes():
     (inverse,) = compare("rooms", fs.simulate("rooms", 300), backend="python").filters
     assert inverse.rms_error["e_0"] < 0.05

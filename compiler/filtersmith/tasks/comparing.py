@@ -23,6 +23,7 @@ from filtersmith.report.traces import BAND, Traces
 from filtersmith.system.arrays import Array
 from filtersmith.targets.bundle import MANIFEST
 from filtersmith.tasks.building import Backend, compile
+from filtersmith.tasks.calibrating import calibrate
 from filtersmith.tasks.records import Data, Reading, open_log, read_record
 from filtersmith.tasks.reporting import report_path
 from filtersmith.tasks.specs import Source, Spec, load_spec
@@ -173,6 +174,10 @@ def _run(
     reading["columns"] = columns | {name: truth.get(name, name) for name in known}
     record = read_record(data, reader, **reading)
     y, true = record.y[:, :m], record.y[:, m:]
+    choices = [
+        f"For {label}, {name} = {value:.3g} was chosen by likelihood."
+        for name, value in calibrate(filter, y, record.u).items()
+    ]
     result = filter.run(y, record.u, time=record.time, innovations=True)
 
     time = np.arange(len(y)) * filter.manifest["dt"] if record.time is None else record.time
@@ -194,11 +199,7 @@ def _run(
     misses = np.where(np.isinf(std), np.nan, result.estimates[:, chosen] - true)
     outlines = Outlines(traces, Traces.of(known, time, true), Traces.of(known, time, misses))
     errors = {name: (misses[:, i], std[:, i]) for i, name in enumerate(known)}
-    guessed = (
-        f"{label} runs with its first guess at {name}. `fit` finds a better one, to write in it."
-        for name in filter.manifest["calibrated"]
-    )
-    return _Run(contender, outlines, errors, (*record.notes, *guessed))
+    return _Run(contender, outlines, errors, (*record.notes, *choices))
 
 
 def _judged(run: _Run, runs: Sequence[_Run]) -> Contender:
