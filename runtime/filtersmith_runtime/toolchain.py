@@ -35,7 +35,7 @@ def load_library(
     stamp = Path(compiler[0]).stat()
     recipe = (sorted(sources.items()), compiler, stamp.st_mtime_ns, _FLAGS, _TUNING, _processor())
     key = _digest(repr((*recipe, platform.system(), platform.machine())).encode())
-    folder = _cache_folder()
+    folder = cache_folder()
     for path in folder.glob(f"{key}-*.so") if folder else ():
         with suppress(OSError):
             if path.stem.endswith(_digest(path.read_bytes())):
@@ -80,7 +80,7 @@ def _compile(compiler: list[str], sources: Mapping[str, str], scratch: Path) -> 
     )
 
 
-def _cache_folder() -> Path | None:
+def cache_folder() -> Path | None:
     """The cache, or None if there is no folder that this user alone can write to."""
     with suppress(OSError, RuntimeError):
         if chosen := os.environ.get("FILTERSMITH_CACHE"):

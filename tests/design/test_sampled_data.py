@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import filtersmith as fs
 from building import every_form
-from filtersmith.model.transfer import transfer
 
 RESONANCE = np.array([[0, 1], [-1, -0.4]])
 
@@ -189,11 +188,11 @@ def test_an_infinite_cost_is_explained(tmp_path):
 def test_deconvolution_of_a_shaped_or_a_drifting_input(shaped):
     model = fs.Model("blur", dt=0.5)
     if shaped:
-        e = transfer(model, "shape", model.noise("w", variance=1), [1], [1, 0.2])
+        e = model.transfer("shape", model.noise("w", variance=1), [1], [1, 0.2])
         model.estimate("e", e)
     else:
         e = model.unknown_input("e", drift=1)
-    model.measure("y", transfer(model, "x", e, [2], [1, 2]) + model.noise("v", variance=0.01))
+    model.measure("y", model.transfer("x", e, [2], [1, 2]) + model.noise("v", variance=0.01))
     rng, A = np.random.default_rng(3), np.array([[-0.2 * shaped, 0], [2, -2]])
     path = fine_path(A, np.diag([1.0, 0]), 0.05, 300_000, rng)
     result = fs.compile(model, design=fs.SampledData(ahead=-1)).run(

@@ -75,6 +75,7 @@ def test_a_loop_through_a_delayed_variable():
     model.equation(wave, u - 0.5 * fs.delay(wave, 2))
     model.equation(fs.next(x), wave)
     record = fs.simulate(model, 80)
+    assert_allclose(record["x"][1:3], record["u"][0] / 1.5)
     assert_allclose(record["x"][3:], record["u"][2:-1] - 0.5 * record["x"][1:-2], atol=1e-12)
 
 

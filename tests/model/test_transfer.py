@@ -5,14 +5,13 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import filtersmith as fs
-from filtersmith.model.transfer import transfer
 
 TOP, BOTTOM = [3, 0.5, 1], [2, 0.6, 0.4]
 
 
 def response(*system, size=None, **options):
     model = fs.Model("shaped", dt=0.5)
-    model.measure("y", transfer(model, "x", model.input("u", size), *system, **options))
+    model.measure("y", model.transfer("x", model.input("u", size), *system, **options))
     return fs.simulate(model, 60)
 
 
@@ -54,7 +53,7 @@ def test_several_inputs_and_outputs():
 def test_coefficients_may_hold_parameters_and_a_gain_needs_no_state():
     model = fs.Model("lag", dt=1)
     tau, u = model.parameter("tau", 2), model.input("u", signal=1)
-    model.measure("y", transfer(model, "x", transfer(model, "gain", u, 6, 2), 1, [tau, 1]))
+    model.measure("y", model.transfer("x", model.transfer("gain", u, 6, 2), 1, [tau, 1]))
     record = fs.simulate(model, 5, parameters={"tau": 4})
     assert_allclose(record["y"], -3 * np.expm1(-record["time"] / 4))
 

@@ -7,17 +7,18 @@ from itertools import groupby
 import numpy as np
 
 from filtersmith.kernel.builder import Builder, axis
-from filtersmith.kernel.expressions import ZERO, Expr, Variable, total
+from filtersmith.kernel.expressions import ZERO, Const, Expr, Variable, total
 from filtersmith.system.arrays import Array, pattern
 
 _MAX_BAND_WIDTH = 16
 _MIN_BAND_ROWS = 3
+_MIN_LONG_ROWS = 32  # A run of this many rows is a band however wide it is.
 _MAX_BANDS = 12
 
 
 @dataclass(frozen=True)
 class _Piece:
-    """Some rows of a matrix: `terms` of (weight, column), to be summed `along` an axis if any."""
+    """Some rows of a matrix: `terms` of (weight, column), the first summed `along` an axis if any."""
 
     row: Expr
     terms: list[tuple[Expr, Expr]]
@@ -32,11 +33,22 @@ class Product:
         self._columns = [np.flatnonzero(row) for row in pattern(matrix)]
         self.is_zero = not any(map(len, self._columns))
 
-        runs = [list(rows) for _, rows in groupby(range(len(matrix)), self._offsets)]
-        narrow = [run for run in runs if len(self._columns[run[0]]) <= _MAX_BAND_WIDTH]
-        if len(narrow) > _MAX_BANDS:
-            narrow = [run for run in narrow if len(run) >= _MIN_BAND_ROWS]
-        bands = sorted(sorted(narrow, key=len, reverse=True)[:_MAX_BANDS])
+        # A few columns that many rows of a sparse matrix hold, such as a bias's, break no band.
+        self._common = np.zeros(matrix.shape[1], dtype=bool)
+        if len(matrix) >= _MIN_LONG_ROWS:
+            held = np.bincount(np.concatenate(self._columns), minlength=matrix.shape[1])
+            common = held > max(len(matrix) / 4, 4 * np.median(held))
+            self._common = common & (common.sum() <= _MAX_BAND_WIDTH)
+
+        runs = [list(rows) for _, rows in groupby(range(len(matrix)), self._layout)]
+        usable = [
+            run
+            for run in runs
+            if len(self._columns[run[0]]) <= _MAX_BAND_WIDTH or len(run) >= _MIN_LONG_ROWS
+        ]
+        if len(usable) > _MAX_BANDS:
+            usable = [run for run in usable if len(run) >= _MIN_BAND_ROWS]
+        bands = sorted(sorted(usable, key=len, reverse=True)[:_MAX_BANDS])
         self._pieces = [self._band(run) for run in bands]
 
         # Other rows are padded to one length, so each goes with those of about its own.
@@ -56,7 +68,7 @@ class Product:
             if piece.along is None:
                 self._b.set(target(piece.row), total([start(piece.row), *terms]))
             else:
-                self._b.sum(target(piece.row), terms[0], piece.along, start(piece.row))
+                self._b.sum(target(piece.row), terms[0], piece.along, total([start(piece.row), *terms[1:]]))
 
     def times(
         self, target: Variable, vector: Variable, start: Callable[[Expr], Expr] = lambda row: ZERO
@@ -64,19 +76,32 @@ class Product:
         """target = start + matrix · vector."""
         self.apply(target.__getitem__, lambda _, column: vector[column], start)
 
-    def _offsets(self, row: int) -> bytes:
-        return (self._columns[row] - row).tobytes()
+    def _split(self, row: int) -> tuple[Array, Array]:
+        """A row's common columns, and the offsets of its others from the diagonal."""
+        columns = self._columns[row]
+        return columns[self._common[columns]], columns[~self._common[columns]] - row
+
+    def _layout(self, row: int) -> list[bytes]:
+        return [part.tobytes() for part in self._split(row)]
 
     def _length_class(self, row: int) -> int:
         return len(self._columns[row]).bit_length()
 
     def _band(self, rows: list[int]) -> _Piece:
-        first, row = rows[0], axis("r", rows[-1] + 1, rows[0])
-        terms = []
-        for offset in (self._columns[first] - first).tolist():
-            weights = self._matrix[rows, np.add(rows, offset)]
-            terms.append((self._b.lookup(f"{self._name}_band", weights, row - first), row + offset))
-        return _Piece(row, terms)
+        b, name, first = self._b, f"{self._name}_band", rows[0]
+        row, (common, offsets) = axis("r", rows[-1] + 1, first), self._split(first)
+        terms: list[tuple[Expr, Expr]] = [
+            (b.lookup(name, self._matrix[rows, column], row - first), Const(column))
+            for column in common.tolist()
+        ]
+        weights = self._matrix[rows, np.add.outer(offsets, rows)]
+        if len(offsets) <= _MAX_BAND_WIDTH:
+            diagonals = zip(weights, offsets.tolist(), strict=True)
+            return _Piece(row, [(b.lookup(name, w, row - first), row + k) for w, k in diagonals] + terms)
+        t = axis("t", len(offsets))
+        alike = (weights == weights[:, :1]).all()
+        weight = b.table(name, weights[:, 0])[t] if alike else b.table(name, weights)[t, row - first]
+        return _Piece(row, [(weight, row + b.lookup(f"{name}_offset", offsets, t)), *terms], t)
 
     def _rows(self, rows: list[int]) -> _Piece:
         b, name = self._b, self._name

@@ -35,7 +35,7 @@ def tunable_entries(filter: Filter) -> dict[sympy.Expr, int]:
             for each in part:
                 yield from entries(each)
         elif isinstance(part, np.ndarray) and part.dtype == object:
-            yield from (entry for entry in part.flat if is_symbolic(entry))
+            yield from (entry for entry in part[part.astype(bool)] if is_symbolic(entry))
 
     def as_computed(entry: sympy.Expr) -> sympy.Expr:
         finite = (number for number in entry.atoms(sympy.Number) if number.is_finite)

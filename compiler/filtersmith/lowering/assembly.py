@@ -220,15 +220,12 @@ class Assembly:
         """The first row. A signal's past is its first value there, each row with its own noise."""
         mean, covariance, unknown = self.declared_prior()
         first = {state: {state: ONE} for state in self.states}
-        echoed = {
-            s: {self.inputs[e.input]: ONE} for s, e in history.echoes.items() if e.input is not None
-        }
+        starts = history.starts()
         noises: dict[int, dict[int, Form]] = {}
         for signal, chain in history.chains:
-            value = self.eliminator.substitute(signal, first | echoed)
             for lag, state in enumerate(chain):
                 noises.setdefault(lag, {})[len(first)] = signal
-                first[state] = value
+                first[state] = starts[chain[0]]
         forms, n = list(first.values()), len(first)
         if history.chains:
             T = to_matrix(forms, self.states)

@@ -52,9 +52,31 @@ class History:
         ordered = sorted(
             self._chains, key=lambda key: min(place.get(t, len(place)) for t, _ in key)
         )
-        self.chains = _sources_first(
-            [(eliminator.substitute(dict(key), self.meaning), self._chains[key]) for key in ordered]
-        )
+        self.chains = [
+            (eliminator.substitute(dict(key), self.meaning), self._chains[key]) for key in ordered
+        ]
+
+    def starts(self) -> dict[sympy.Expr, Form]:
+        """The first value of each chain's signal, by its head, when all its past is that value.
+
+        A signal that only adds up its own past has no such value, and its past starts at 0.
+        """
+        same: dict[sympy.Expr, Form] = {s: {c[0]: ONE} for _, c in self.chains for s in c[1:]}
+        for symbol, echo in self.echoes.items():
+            if echo.input is not None:
+                same[symbol] = {self._inputs[echo.input]: ONE}
+        substitute = self._eliminator.substitute
+        found: dict[sympy.Expr, Form] = {}
+        for signal, (head, *_) in self.chains:
+            form = substitute(substitute(signal, same), found)
+            rest = 1 - form.pop(head, 0)
+            value = (
+                {t: c / rest for t, c in form.items()}
+                if self._nominal.number(sympy.S(rest))
+                else {}
+            )
+            found = {k: substitute(v, {head: value}) for k, v in found.items()} | {head: value}
+        return found
 
     def _steps(self, delay: Delayed) -> sympy.Rational:
         steps = self._nominal.number(delay.time / self._dt)
@@ -179,19 +201,6 @@ def with_noise_added(system: System, added: Sparse) -> System:
     return replace(
         system, noise_covariance=system.noise_covariance + added, initial_covariance=prior
     )
-
-
-def _sources_first(
-    chains: list[tuple[Form, list[sympy.Symbol]]],
-) -> list[tuple[Form, list[sympy.Symbol]]]:
-    """Puts each chain after those that its signal reads, so that its first value is known."""
-    done: list[tuple[Form, list[sympy.Symbol]]] = []
-    while chains:
-        waiting = {state for _, chain in chains for state in chain}
-        ready = {chain[0] for signal, chain in chains if not signal.keys() & waiting} or waiting
-        done += [each for each in chains if each[1][0] in ready]
-        chains = [each for each in chains if each[1][0] not in ready]
-    return done
 
 
 class _Past(sympy.Symbol):

@@ -25,6 +25,7 @@ from filtersmith.model.declarations import (
     Variable,
 )
 from filtersmith.model.fields import checked_cells
+from filtersmith.model.transfer import realise
 from filtersmith.model.values import (
     as_covariance,
     as_matrix,
@@ -242,6 +243,28 @@ class Model:
         changes = operators.rate(x) if continuous else operators.next(x) - x
         self.equation([c * change for c, change in zip(capacities, changes, strict=True)], flows)
         return x
+
+    def transfer(
+        self,
+        name: str,
+        input: Any,
+        numerator: Any,
+        denominator: Any = None,
+        *,
+        continuous: bool = True,
+        initial: Any = 0,
+        variance: Any = None,
+    ) -> Any:
+        """The output of a transfer function that `input` drives. Its states are called `name`.
+
+        `numerator` and `denominator` list coefficients from the highest power of s down, or of z if
+        not `continuous`. They may be expressions in parameters. The first state is the output, less
+        any share that the input has in it directly. `initial` and `variance` are the states' prior.
+
+        In place of the two lists, pass one system of python-control or scipy.signal. It tells whether
+        it is continuous, and may have several inputs and outputs.
+        """
+        return realise(self, name, input, numerator, denominator, continuous, initial, variance)
 
     def lft(self, q: Any, p: Any, vertices: Any) -> None:
         """States that the variable q is Δ times the expression p, for an uncertain constant Δ.

@@ -14,26 +14,17 @@ if TYPE_CHECKING:
 MAX_ORDER = 50
 
 
-def transfer(
+def realise(
     model: "Model",
     name: str,
     input: Any,
     numerator: Any,
-    denominator: Any = None,
-    *,
-    continuous: bool = True,
-    initial: Any = 0,
-    variance: Any = None,
+    denominator: Any,
+    continuous: bool,
+    initial: Any,
+    variance: Any,
 ) -> Any:
-    """The output of a transfer function that `input` drives. Its states are called `name`.
-
-    `numerator` and `denominator` list coefficients from the highest power of s down, or of z if
-    not `continuous`. They may be expressions in parameters. The first state is the output, less
-    any share that the input has in it directly. `initial` and `variance` are the states' prior.
-
-    In place of the two lists, pass one system of python-control or scipy.signal. It tells whether
-    it is continuous, and may have several inputs and outputs.
-    """
+    """The work of `Model.transfer`."""
     if denominator is None:
         A, B, C, D, continuous = _of_system(model, name, numerator, continuous)
     else:

@@ -14,7 +14,7 @@ import filtersmith_runtime as rt
 from filtersmith.analysis.echoes import Floats, Probe
 from filtersmith.progress import Progress
 from filtersmith.tasks.calibrating import calibrate
-from filtersmith_runtime.toolchain import _cache_folder
+from filtersmith_runtime.toolchain import cache_folder
 
 SPEC = "tdr_probe"
 _MAX_ROWS = 12  # For each sample, unless the rods need more.
@@ -23,7 +23,7 @@ _SMOOTHNESS = 0.5  # The time constant of the stray echo, in rise times.
 
 def probe_filter(progress: Progress) -> rt.Filter:
     """The spec's filter, from the user's cache if this very compiler has built it before."""
-    cache = _cache_folder()
+    cache = cache_folder()
     folder = cache / f"{SPEC}-{_fingerprint()}" if cache else None
     if folder and folder.is_dir():
         with suppress(rt.FilterError):

@@ -1,10 +1,11 @@
 """Prints a looped kernel as numpy: each statement over axes becomes one array operation."""
 
 from collections.abc import Iterator
+import math
 from contextlib import contextmanager
 
-from filtersmith.kernel.expressions import Axis, Const, Expr, Op, Ref, Variable, axes_of
-from filtersmith.kernel.statements import Assign, Kernel, Mirror, Reduce
+from filtersmith.kernel.expressions import Axis, Const, Expr, Op, Ref, Variable, add, axes_of
+from filtersmith.kernel.statements import Assign, Kernel, Loop, Mirror, Reduce, Statement
 from filtersmith.targets.printer import Binding, Text
 from filtersmith.targets.python.printer import PythonPrinter
 
@@ -14,6 +15,7 @@ _UFUNCS = {
     "min": "minimum",
     "not": "logical_not",
 }
+_MAX_GATHERED = 1_000_000  # A longer sum is taken a term at a time, to bound its memory.
 
 
 class ArrayPrinter(PythonPrinter):
@@ -71,7 +73,16 @@ class ArrayPrinter(PythonPrinter):
             start = self.expr(statement.value, Binding.SUM)
             return f"{place} = ", f"{start} {statement.combine} {reduced}"
 
-    def _reduction(self, statement: Reduce) -> str:
+    def _statement(self, statement: Statement, depth: int) -> list[str]:
+        match statement:
+            case Reduce(target, value, over, term, along, "+") if not self._matmul(statement):
+                if math.prod(len(axis.values) for axis in (*over, along)) > _MAX_GATHERED:
+                    terms = Loop(along, (Assign(target, target + term, over),))
+                    return self._block((Assign(target, value, over), terms), depth)
+        return super()._statement(statement, depth)
+
+    def _matmul(self, statement: Reduce) -> str:
+        """The sum as a product of matrices; empty if it is none."""
         along, over = statement.along, statement.over
         match statement.term:
             case Op("*", (Ref() as first, Ref() as second)) if statement.combine == "+":
@@ -81,6 +92,12 @@ class ArrayPrinter(PythonPrinter):
                         factors = list(map(self._matrix, (left, right), frames, [statement] * 2))
                         if all(factors):
                             return " @ ".join(factors)
+        return ""
+
+    def _reduction(self, statement: Reduce) -> str:
+        along, over = statement.along, statement.over
+        if product := self._matmul(statement):
+            return product
         with self._over((*over, along)):
             method = "sum" if statement.combine == "+" else "any"
             return (
@@ -104,13 +121,12 @@ class ArrayPrinter(PythonPrinter):
     def _varying(self, expr: Expr) -> list[Axis]:
         return [axis for axis in axes_of(expr) if axis in self._axes]
 
-    def _range(self, index: Expr) -> tuple[Axis, int] | None:
+    def _range(self, index: Expr) -> tuple[Axis, Expr] | None:
         """The axis and the offset, if the index is their sum."""
-        match index:
-            case Axis() if index in self._axes:
-                return index, 0
-            case Op("+", (Axis() as axis, Const(offset))) if axis in self._axes:
-                return axis, int(offset)
+        terms = index.args if isinstance(index, Op) and index.name == "+" else (index,)
+        match [term for term in terms if self._varying(term)]:
+            case [Axis() as axis]:
+                return axis, add(*(term for term in terms if term != axis))
         return None
 
     def _sliced(self, ref: Ref) -> list[Axis] | None:
@@ -124,8 +140,8 @@ class ArrayPrinter(PythonPrinter):
         parts = []
         for index, size in zip(ref.index, ref.variable.shape, strict=True):
             if span := self._range(index):
-                start, stop = span[0].start + span[1], span[0].stop + span[1]
-                parts.append(f"{start or ''}:{'' if stop == size else stop}")
+                ends = ((span[1] + span[0].start, 0), (span[1] + span[0].stop, size))
+                parts.append(":".join("" if at == Const(end) else self.expr(at) for at, end in ends))
             else:
                 parts.append(self.expr(index))
         name = self.name(ref.variable)
