@@ -1,6 +1,9 @@
 """A steel rod, heated at one end by an unknown flux."""
+
 import sympy
+
 import filtersmith as fs
+
 model = fs.Model("flux_rod", dt=2)
 z = model.axis("z", length=0.05, cells=20)
 T = model.field("T", z)

@@ -4,11 +4,11 @@ import re
 import shutil
 import subprocess
 
-import cortex
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import cortex
 import filtersmith as fs
 from building import STRICT, call
 

@@ -68,7 +68,9 @@ class Product:
             if piece.along is None:
                 self._b.set(target(piece.row), total([start(piece.row), *terms]))
             else:
-                self._b.sum(target(piece.row), terms[0], piece.along, total([start(piece.row), *terms[1:]]))
+                self._b.sum(
+                    target(piece.row), terms[0], piece.along, total([start(piece.row), *terms[1:]])
+                )
 
     def times(
         self, target: Variable, vector: Variable, start: Callable[[Expr], Expr] = lambda row: ZERO
@@ -97,10 +99,14 @@ class Product:
         weights = self._matrix[rows, np.add.outer(offsets, rows)]
         if len(offsets) <= _MAX_BAND_WIDTH:
             diagonals = zip(weights, offsets.tolist(), strict=True)
-            return _Piece(row, [(b.lookup(name, w, row - first), row + k) for w, k in diagonals] + terms)
+            return _Piece(
+                row, [(b.lookup(name, w, row - first), row + k) for w, k in diagonals] + terms
+            )
         t = axis("t", len(offsets))
         alike = (weights == weights[:, :1]).all()
-        weight = b.table(name, weights[:, 0])[t] if alike else b.table(name, weights)[t, row - first]
+        weight = (
+            b.table(name, weights[:, 0])[t] if alike else b.table(name, weights)[t, row - first]
+        )
         return _Piece(row, [(weight, row + b.lookup(f"{name}_offset", offsets, t)), *terms], t)
 
     def _rows(self, rows: list[int]) -> _Piece:

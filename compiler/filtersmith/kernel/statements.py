@@ -6,7 +6,7 @@ from enum import IntEnum
 from functools import cached_property
 from typing import TypeAlias
 
-from filtersmith.kernel.expressions import Axis, Expr, Ref, Role, Variable, nodes
+from filtersmith.kernel.expressions import Axis, Expr, Ref, Role, Variable
 
 Block: TypeAlias = "tuple[Statement, ...]"
 

@@ -7,7 +7,9 @@ from collections.abc import Iterable
 from enum import IntEnum
 from typing import ClassVar
 
-from filtersmith.kernel.expressions import Axis, Const, Expr, Op, Ref, call, split_sign
+import numpy as np
+
+from filtersmith.kernel.expressions import Axis, Const, Expr, Op, Ref, Variable, call, split_sign
 from filtersmith.kernel.statements import Comment
 from filtersmith.targets import names
 
@@ -56,6 +58,24 @@ class Printer(ABC):
 
     def arguments(self, args: Iterable[Expr]) -> str:
         return ", ".join(map(self.expr, args))
+
+    def rows(self, table: Variable, brackets: str) -> list[str]:
+        """The lines that list a table's values, with each row of a matrix in `brackets`."""
+        assert table.values is not None
+        flat = table.values.ndim == 1
+        before, after = ("", "") if flat else brackets
+        lines = []
+        for row in np.atleast_2d(table.values).tolist():
+            items = [f"-{self.number(-v)}," if v < 0 else f"{self.number(abs(v))}," for v in row]
+            items[0] = before + items[0]
+            items[-1] = f"{items[-1][:-1]}{after},"
+            lines.append(INDENT + items[0])
+            for item in items[1:]:
+                if len(lines[-1]) + len(item) < WIDTH:
+                    lines[-1] += f" {item}"
+                else:
+                    lines.append(INDENT * (1 if flat else 2) + item)
+        return lines
 
     def assignment(self, target: Ref, value: Expr) -> tuple[str, Expr]:
         """The operator and right side that say `target = value` most briefly."""

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -121,13 +121,7 @@ class CPrinter(Printer):
             yield doc, [(line, "") for line in lines]
 
     def table(self, variable: Variable) -> str:
-        def row(values: Any) -> str:
-            return ", ".join(self.expr(Const(value)) for value in values.tolist())
-
-        assert variable.values is not None
-        if variable.values.ndim == 1:
-            return "\n".join(wrapped(row(variable.values), 1, hanging=0))
-        return "\n".join(line for v in variable.values for line in wrapped(f"{{{row(v)}}},", 1))
+        return "\n".join(self.rows(variable, "{}"))
 
     def type_of(self, value: Expr) -> str:
         return "int" if is_integer(value) else self.real

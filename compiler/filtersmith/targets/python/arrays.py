@@ -1,7 +1,7 @@
 """Prints a looped kernel as numpy: each statement over axes becomes one array operation."""
 
-from collections.abc import Iterator
 import math
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from filtersmith.kernel.expressions import Axis, Const, Expr, Op, Ref, Variable, add, axes_of
@@ -141,7 +141,9 @@ class ArrayPrinter(PythonPrinter):
         for index, size in zip(ref.index, ref.variable.shape, strict=True):
             if span := self._range(index):
                 ends = ((span[1] + span[0].start, 0), (span[1] + span[0].stop, size))
-                parts.append(":".join("" if at == Const(end) else self.expr(at) for at, end in ends))
+                parts.append(
+                    ":".join("" if at == Const(end) else self.expr(at) for at, end in ends)
+                )
             else:
                 parts.append(self.expr(index))
         name = self.name(ref.variable)

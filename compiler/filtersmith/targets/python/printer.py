@@ -1,9 +1,9 @@
 """Prints an unrolled kernel as plain Python, on floats in local variables."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from filtersmith.kernel.expressions import Const, Expr, Op, Ref, Role, Variable, is_integer
+from filtersmith.kernel.expressions import Expr, Op, Ref, Role, Variable, is_integer
 from filtersmith.kernel.statements import (
     Assign,
     Block,
@@ -66,15 +66,7 @@ class PythonPrinter(Printer):
         return "[[0.0] * {1} for _ in range({0})]".format(*variable.shape)
 
     def table(self, variable: Variable) -> str:
-        def row(values: Any) -> str:
-            return ", ".join(self.expr(Const(value)) for value in values.tolist()) + ","
-
-        assert variable.values is not None
-        if variable.values.ndim == 1:
-            lines = wrapped(row(variable.values), 1, hanging=0)
-        else:
-            lines = [line for v in variable.values for line in wrapped(f"[{row(v)[:-1]}],", 1)]
-        return "\n".join(["[", *lines, "]"])
+        return "\n".join(["[", *self.rows(variable, "[]"), "]"])
 
     def blank_state(self) -> str:
         return "\n".join(self._tuple("self._state = ", [self.zeros(v) for v in self.kept], ""))
