@@ -5,8 +5,10 @@ from pathlib import Path
 import filtersmith as fs
 from filtersmith.plots.figures import panels, save
 
-record = fs.simulate("drug", 120, seed=2)
-result = fs.compile("drug").smooth(record["plasma"])
+readme, spec = (Path(__file__).parents[1] / "README.md").read_text(), {}
+exec(readme.split("```python")[1].split("```")[0], spec)
+record = fs.simulate(spec["model"], 120, seed=2)
+result = fs.compile(spec["model"]).smooth(record["plasma"])
 time, dose, band = record["time"], result["dose"], 2 * result["dose_std"]
 
 figure, (seen, found) = panels(2, height=1.7, sharex=True)

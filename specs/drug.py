@@ -1,4 +1,4 @@
-"""A drug in the gut, the blood and the tissue. Blood samples tell when it was taken, and how much."""
+"""A drug in the gut, blood and tissue. Blood samples tell when it was taken, and how much."""
 
 import sympy
 

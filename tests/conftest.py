@@ -18,6 +18,13 @@ def private_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def quick_compiler(request, monkeypatch):
+    """Only the tests of the kernels and the runtime need to wait for the real flags."""
+    if request.path.parent.name not in ("kernel", "runtime"):
+        monkeypatch.setenv("CC", f"{os.environ.get('CC', 'cc')} -O0")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside data, which lies beside the checkout."""

@@ -5,20 +5,11 @@ from pathlib import Path
 import filtersmith as fs
 
 ROOT = Path(__file__).parents[1]
-STAGES = [
-    *(
-        "errors",
-        "progress",
-        "model",
-        "system",
-        "lowering",
-        "analysis",
-        "design",
-        "kernel",
-        "targets",
-    ),
-    *("data", "plots", "report", "fitting", "tasks", "cli"),
-]
+ORDER = """
+errors progress model system lowering analysis design kernel targets
+data plots report fitting tasks cli
+"""
+STAGES = ORDER.split()
 
 
 def imports(path):

@@ -6,6 +6,9 @@
 #include <stdint.h>
 #include <string.h>
 
+/* Under -fwhole-program all else is private, so a step is compiled once, inside its loop. */
+#define EXPORT __attribute__((used))
+
 typedef OWN(_real) Real;
 typedef OWN(_filter) Filter;
 
@@ -32,7 +35,7 @@ typedef struct {
 #define FOUND b.estimates + k * COUNT(_ESTIMATES), b.std + k * COUNT(_ESTIMATES)
 
 /* What the code was built for, so that the runtime need not take the manifest's word. */
-void runtimeLayout(int64_t layout[7])
+EXPORT void runtimeLayout(int64_t layout[7])
 {
     layout[0] = COUNT(_SENSORS);
     layout[1] = COUNT(_INPUTS);
@@ -43,30 +46,30 @@ void runtimeLayout(int64_t layout[7])
     layout[6] = sizeof(Extra);
 }
 
-int runtimeInit(Filter *f)
+EXPORT int runtimeInit(Filter *f)
 {
     return OWN(_init)(f);
 }
 
-int runtimeReset(Filter *f)
+EXPORT int runtimeReset(Filter *f)
 {
     return OWN(_reset)(f);
 }
 
 #if COUNT(_PARAMETERS)
-int runtimeConfigure(Filter *f, const Real *parameters)
+EXPORT int runtimeConfigure(Filter *f, const Real *parameters)
 {
     return OWN(_set_parameters)(f, parameters);
 }
 #endif
 
 #ifndef LANES
-double runtimeLogLikelihood(const Filter *f)
+EXPORT double runtimeLogLikelihood(const Filter *f)
 {
     return OWN(_log_likelihood)(f);
 }
 
-int runtimeRejected(const Filter *f)
+EXPORT int runtimeRejected(const Filter *f)
 {
 #if GATED
     return OWN(_rejected)(f);
@@ -76,7 +79,7 @@ int runtimeRejected(const Filter *f)
 }
 
 /* Returns the status of the first row that fails, or else of the last row. */
-__attribute__((flatten)) int runtimeRun(Batch *batch)
+EXPORT __attribute__((noinline)) int runtimeRun(Batch *batch)
 {
     Batch b = *batch;
 #if SMALL /* No result can overlap a local copy, so that can stay in registers. */
@@ -117,7 +120,7 @@ __attribute__((flatten)) int runtimeRun(Batch *batch)
 #endif
 
 #if RETRACES
-void runtimeRetrace(Batch *batch)
+EXPORT void runtimeRetrace(Batch *batch)
 {
     const Batch b = *batch;
     for (int64_t k = b.rows; k--;)

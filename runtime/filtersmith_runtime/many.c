@@ -54,7 +54,7 @@ static int runLanes(const Many *many, int64_t first)
     return 0;
 }
 
-int runtimeMany(Many *many)
+EXPORT int runtimeMany(Many *many)
 {
     int status = 0;
     for (int64_t s = 0; s < many->series && status >= 0; s += LANES)
@@ -64,29 +64,56 @@ int runtimeMany(Many *many)
 
 #elif FOLLOWS
 
-int runtimeMany(Many *many)
+/* Each row of a small filter waits for the one before, so a few series take turns. */
+enum { ABREAST = SMALL ? 4 : 1 };
+
+static int follow(const Many *many, Filter f[], int64_t first)
+{
+    const int used = many->series - first < ABREAST ? (int)(many->series - first) : ABREAST;
+    Batch series[ABREAST];
+    for (int i = 0; i < used; ++i) {
+        series[i] = seriesOf(many, first + i);
+        OWN(_reset)(f + i);
+    }
+    for (int64_t k = 0; k < many->first.rows; ++k)
+        for (int i = 0; i < used; ++i) {
+            const Batch b = series[i];
+            Real *estimate = b.estimates + k * COUNT(_ESTIMATES);
+            const int status = OWN(_follow)(f + i, GIVEN, estimate, b.extra + k);
+            if (status < 0)
+                return status;
+        }
+    for (int i = 0; i < used; ++i) {
+        const size_t bytes = many->first.rows * COUNT(_ESTIMATES) * sizeof(Real);
+        memmove(series[i].std, many->first.std, bytes);
+        many->likelihood[first + i] = OWN(_log_likelihood)(f + i);
+    }
+    return 0;
+}
+
+EXPORT int runtimeMany(Many *many)
 {
     Filter *f = many->first.filter;
     OWN(_reset)(f);
     int status = runtimeRun(&many->first);
-    double shared = OWN(_log_likelihood)(f);
-    for (int64_t s = 0; s < many->series && status >= 0; ++s) {
-        const Batch b = seriesOf(many, s);
-        OWN(_reset)(f);
-        for (int64_t k = 0; k < b.rows && status >= 0; ++k)
-            status = OWN(_follow)(f, GIVEN, b.estimates + k * COUNT(_ESTIMATES), b.extra + k);
-        if (s)
-            memcpy(b.std, many->first.std, b.rows * COUNT(_ESTIMATES) * sizeof(Real));
-        else
-            shared -= OWN(_log_likelihood)(f);
-        many->likelihood[s] = shared + OWN(_log_likelihood)(f);
-    }
+    const double whole = OWN(_log_likelihood)(f);
+
+#if SMALL
+    Filter copies[ABREAST] = {*f, *f, *f, *f};
+    f = copies;
+#endif
+    for (int64_t s = 0; s < many->series && status >= 0; s += ABREAST)
+        status = follow(many, f, s);
+
+    const double shared = whole - many->likelihood[0];
+    for (int64_t s = 0; s < many->series; ++s)
+        many->likelihood[s] += shared;
     return status;
 }
 
 #elif !RETRACES
 
-int runtimeMany(Many *many)
+EXPORT int runtimeMany(Many *many)
 {
     for (int64_t s = 0; s < many->series; ++s) {
         Batch b = seriesOf(many, s);

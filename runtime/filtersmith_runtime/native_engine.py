@@ -45,6 +45,7 @@ class Library:
             sources = {Path(name).name: folder.text(name) for name in names}
         except FilterError as error:
             raise NoNativeCode(str(error)) from None
+        small = host in (None, "shared") and manifest["kernel"]["ram_bytes"] <= _SMALL_BYTES
         sources[toolchain.MAIN] = (
             f'#include "{Path(names[0]).name}"\n'
             f"#define OWN(name) {prefix}##name\n"
@@ -53,9 +54,11 @@ class Library:
             f"#define GATED {int(manifest['gate'] is not None)}\n"
             f"#define RETRACES {int(host == 'smoother')}\n"
             f"#define FOLLOWS {int(host == 'shared')}\n"
-            f"#define SMALL {int(not host and manifest['kernel']['ram_bytes'] <= _SMALL_BYTES)}\n"
+            f"#define SMALL {int(small)}\n"
         ) + "".join(Path(__file__).with_name(n).read_text("utf-8") for n in ("entry.c", "many.c"))
-        self.code, self.dtype = toolchain.load_library(sources), dtype
+        # Packing scalars into vectors only lengthens the chain from one row to the next.
+        flags = ["-fno-tree-slp-vectorize"] * small
+        self.code, self.dtype = toolchain.load_library(sources, flags), dtype
         if host != "lanes":
             self.code.runtimeLogLikelihood.restype = ctypes.c_double
         layout = (ctypes.c_int64 * 7)()

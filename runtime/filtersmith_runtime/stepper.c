@@ -69,7 +69,7 @@ static PyObject *step(PyObject *self, PyObject *const *args, Py_ssize_t count)
     return estimate;
 }
 
-PyObject *bindStep(PyObject *self)
+__attribute__((used)) PyObject *bindStep(PyObject *self)
 {
     static PyMethodDef method = {"step", (PyCFunction)(void (*)(void))step, METH_FASTCALL, NULL};
     return _import_array() < 0 ? NULL : PyCFunction_NewEx(&method, self, NULL);

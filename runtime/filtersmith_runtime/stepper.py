@@ -34,7 +34,7 @@ def _extension() -> Callable[[tuple[Any, ...]], Any] | None:
     headers = sysconfig.get_path("include"), sysconfig.get_path("platinclude"), np.get_include()
     if sys.implementation.name != "cpython" or not Path(headers[0], "Python.h").is_file():
         return None
-    stamp = f"/* For Python {sys.version.split()[0]}{getattr(sys, 'abiflags', '')}, numpy {np.__version__} */\n"
+    stamp = f"/* For {sysconfig.get_config_var('SOABI')}, numpy {np.__version__} */\n"
     source = stamp + Path(__file__).with_name("stepper.c").read_text("utf-8")
     flags = [f"-I{folder}" for folder in headers]
     flags += ["-undefined", "dynamic_lookup"] * (sys.platform == "darwin")

@@ -23,7 +23,7 @@ from filtersmith_runtime.errors import NoNativeCode
 MAIN = "runtime-entry.c"  # No generated file has a hyphen in its name.
 _FLAGS = ["-std=c99", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=fast"]
 # Lets the compiler inline the step into the loop over rows, and tune both for this processor.
-_TUNING = ["-fno-semantic-interposition", "-march=native"]
+_TUNING = ["-fwhole-program", "-fno-semantic-interposition", "-march=native"]
 _TIME_LIMIT = 600
 
 
@@ -64,7 +64,7 @@ def _compile(compiler: list[str], sources: Mapping[str, str], scratch: Path) -> 
         (scratch / name).write_text(text, "utf-8")
     for tuning in [_TUNING, []] if _processor() else [[]]:
         done = subprocess.run(
-            [*compiler, *_FLAGS, *tuning, MAIN, "-o", "library.so", "-lm"],
+            [compiler[0], *_FLAGS, *tuning, *compiler[1:], MAIN, "-o", "library.so", "-lm"],
             cwd=scratch,
             stdin=subprocess.DEVNULL,
             capture_output=True,

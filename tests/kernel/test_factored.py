@@ -1,4 +1,4 @@
-"""Single precision. Its Python module does the same arithmetic in double, which checks the algebra."""
+"""Single precision. Its Python module does the same in double, which checks the algebra."""
 
 import numpy as np
 import pytest

@@ -1,8 +1,7 @@
-"""Steps of any length, against matrix exponentials and quadrature."""
+"""Steps of any length, against matrix exponentials and the stationary covariance."""
 
 import numpy as np
 import pytest
-import scipy.integrate
 import scipy.linalg
 from numpy.testing import assert_allclose
 
@@ -16,13 +15,12 @@ R = np.array([[0.2, 0.1], [0.1, 0.5]])
 
 def textbook(y, u, time, linear):
     x, P, filtered, predicted = np.zeros(3), np.eye(3), [], []
+    stationary = scipy.linalg.solve_continuous_lyapunov(A, -W)
     for k, h in enumerate(np.diff(time, prepend=time[0])):
         M = np.zeros((5, 5))
         M[:3, :3], M[:3, 3:4], M[3, 4] = A * h, B * h, linear
         flow, F = scipy.linalg.expm(M), scipy.linalg.expm(A * h)
-        Q = scipy.integrate.quad_vec(
-            lambda s: scipy.linalg.expm(A * s) @ W @ scipy.linalg.expm(A * s).T, 0, h, epsrel=1e-11
-        )[0]
+        Q = stationary - F @ stationary @ F.T
         x, P = flow[:3] @ [*x, u[k - 1], u[k] - u[k - 1]], F @ P @ F.T + Q
         predicted.append((x, P, F))
         seen = ~np.isnan(y[k])

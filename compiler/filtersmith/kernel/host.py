@@ -10,6 +10,8 @@ from filtersmith.kernel.shared import Shared
 from filtersmith.kernel.smoother import Smoother
 from filtersmith.kernel.statements import Kernel
 
+_MAX_UNROLLED_SHARED = 10  # Past this many states, loops follow the gains as quickly.
+
 
 def host_kernels(filter: Filter, main: Kernel) -> dict[str, Kernel]:
     """All are in double precision. All but the smoother only give the same results sooner."""
@@ -39,7 +41,7 @@ def _shared(filter: Filter) -> Kernel:
     shared = Shared(program.mean, filter.covariance)
     program.add_varying(shared)
     program.add_row("follow", shared.follow)
-    return program.kernel(shared.results, may_unroll=False)
+    return program.kernel(shared.results, may_unroll=shared.n <= _MAX_UNROLLED_SHARED)
 
 
 def _increments(filter: Filter) -> Kernel | None:

@@ -77,9 +77,9 @@ class Increments(CovarianceSteps):
 
     def step(self) -> None:
         b, rows = self.b, self._rows
-        with b.when((rows >= 0) & (find_gap(self.mean) | (rows >= _MAX_ROWS)), rare=True):
-            with b.section("sum_up", "Finds P on this row, from all its changes so far."):
-                self._sum_up()
+        ends = (rows >= 0) & (find_gap(self.mean) | (rows >= _MAX_ROWS))
+        with b.when(ends, rare=True), b.section("sum_up", "Finds P from all its changes so far."):
+            self._sum_up()
         with b.when(rows >= 0), b.section("increment", "One row, without P."):
             self._quick_row()
         with b.otherwise():

@@ -63,9 +63,9 @@ class Mean:
             self.b.emit(Return(Status.BAD_INPUT))
 
     def refuse_divergence(self) -> None:
-        o = axis("o", *self.estimate.shape)
-        lost = self.b.any("lost", (~call("isfinite", self.estimate[o]), o))
-        with self.b.when(lost, rare=True):
+        o, whole = axis("o", *self.estimate.shape), Ref(self.b.work("together"))
+        self.b.sum(whole, self.estimate[o], o)
+        with self.b.when(~call("isfinite", whole), rare=True):
             self.b.emit(Return(Status.DIVERGED))
 
     def arrive(self) -> None:

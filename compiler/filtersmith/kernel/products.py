@@ -18,7 +18,7 @@ _MAX_BANDS = 12
 
 @dataclass(frozen=True)
 class _Piece:
-    """Some rows of a matrix: `terms` of (weight, column), the first summed `along` an axis if any."""
+    """Some rows of a matrix: `terms` of (weight, column). The first is summed `along` an axis."""
 
     row: Expr
     terms: list[tuple[Expr, Expr]]
@@ -35,7 +35,7 @@ class Product:
 
         # A few columns that many rows of a sparse matrix hold, such as a bias's, break no band.
         self._common = np.zeros(matrix.shape[1], dtype=bool)
-        if len(matrix) >= _MIN_LONG_ROWS:
+        if len(matrix) >= _MIN_LONG_ROWS and not self.is_zero:
             held = np.bincount(np.concatenate(self._columns), minlength=matrix.shape[1])
             common = held > max(len(matrix) / 4, 4 * np.median(held))
             self._common = common & (common.sum() <= _MAX_BAND_WIDTH)

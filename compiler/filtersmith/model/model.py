@@ -261,8 +261,8 @@ class Model:
         not `continuous`. They may be expressions in parameters. The first state is the output, less
         any share that the input has in it directly. `initial` and `variance` are the states' prior.
 
-        In place of the two lists, pass one system of python-control or scipy.signal. It tells whether
-        it is continuous, and may have several inputs and outputs.
+        In place of the two lists, pass one system of python-control or scipy.signal. It tells
+        whether it is continuous, and may have several inputs and outputs.
         """
         return realise(self, name, input, numerator, denominator, continuous, initial, variance)
 

@@ -23,7 +23,7 @@ MAX_CONSTANTS = 5_000_000
 
 @dataclass(frozen=True)
 class Bundle:
-    """A built folder: its manifest, and the texts of its `code` and its `examples`, by file name."""
+    """A built folder: its manifest, and the texts of its `code` and `examples`, by file name."""
 
     manifest: dict[str, Any]
     code: dict[str, str]
