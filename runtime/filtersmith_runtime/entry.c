@@ -86,8 +86,9 @@ EXPORT __attribute__((noinline)) int runtimeRun(Batch *batch)
     Filter local = *b.filter;
     b.filter = &local;
 #elif defined(__SSE2__) /* The far corners of a banded P fall to subnormals, which are very slow. */
+    /* Single precision keeps them, so that it does here just what it will do in firmware. */
     const unsigned rounding = __builtin_ia32_stmxcsr();
-    __builtin_ia32_ldmxcsr(rounding | 0x8000);
+    __builtin_ia32_ldmxcsr(rounding | (sizeof(Real) == 8 ? 0x8000 : 0));
 #endif
     int status = 0;
     int64_t k, gaps = 0;

@@ -13,27 +13,31 @@ from filtersmith.design.riccati import lyapunov
 from filtersmith.system.arrays import Array, sandwich
 
 _MAX_STATES = 64  # The new coordinates are dense.
-_MAX_CONDITION = 1e4  # Of the states' correlation matrix. It costs two of seven digits.
+_MAX_NOISE_GAIN = 1e6  # In variance, so it costs three of seven digits.
 
 
 def well_conditioned(filter: Filter) -> Filter:
-    """The same filter from its data to its outputs; itself if its states are far enough apart."""
+    """The same filter from its data to its outputs; itself if rounding does it little harm."""
     r, fixed = filter.recursion, filter.fixed
     if fixed is None or len(r.initial) > _MAX_STATES:
         return filter
     F, K = r.dynamics.state, fixed.gain
     push = K if fixed.whitening is None else K @ np.linalg.pinv(fixed.whitening)
+    loop, L = F - K @ r.sensors.state @ F, r.outputs.state
     with np.errstate(all="ignore"):
-        spreads = (lyapunov(A, push @ push.T) for A in (F, F - K @ r.sensors.state @ F))
+        spreads = (lyapunov(A, push @ push.T) for A in (F, loop))
         X = next((each for each in spreads if each is not None), None)
-    if X is None:
+        # Each state is rounded in proportion to the terms that it is summed from.
+        rounding = None if X is None else lyapunov(loop, np.diag(F**2 @ np.diag(X)))
+    if X is None or rounding is None:
+        return filter
+    noise, signal = (np.diag(sandwich(L, each)) for each in (rounding, X))
+    if (noise <= _MAX_NOISE_GAIN * signal).all():
         return filter
     size = np.sqrt(np.where(np.diag(X) > 0, np.diag(X), 1))
     correlation = X / np.outer(size, size)
     np.fill_diagonal(correlation, 1)
     values, vectors = np.linalg.eigh(correlation)
-    if values[-1] < _MAX_CONDITION * values[0]:
-        return filter
     roots = np.sqrt(np.maximum(values, 1e-13))
     back, to = size[:, None] * vectors * roots, (vectors / roots).T / size
 

@@ -8,7 +8,7 @@ from filtersmith.kernel.expressions import ZERO, Expr, Ref, Variable, call
 from filtersmith.kernel.flow import Flow
 from filtersmith.kernel.mean import Mean
 from filtersmith.kernel.products import Product, add_symmetric
-from filtersmith.kernel.rounding import net, net_variance
+from filtersmith.kernel.rounding import net, net_variance, reciprocal
 from filtersmith.kernel.sensors import Sensor
 from filtersmith.kernel.start import Start
 from filtersmith.kernel.statements import Mirror
@@ -73,7 +73,7 @@ class CovarianceSteps(Varying):
     def _take(self, sensor: Sensor, v: Ref, g: Variable, s: Ref) -> None:
         b, x, start, i = self.b, self.mean.x, self.start, axis("i", self.n)
         k, inverse = b.work("k", self.n), Ref(b.work("inverse"))
-        guarded = call("select", s > 0.0, 1.0 / s, ZERO)
+        guarded = reciprocal(b, s)
         b.set(inverse, guarded if sensor.exact else 1.0 / s)
         b.set(k[i], g[i] * inverse)
         b.set(x[i], x[i] + k[i] * v)

@@ -12,7 +12,7 @@ from filtersmith.kernel.expressions import ONE, ZERO, Expr, Ref, Variable, call
 from filtersmith.kernel.flow import Flow
 from filtersmith.kernel.mean import Mean
 from filtersmith.kernel.products import add_symmetric
-from filtersmith.kernel.rounding import net
+from filtersmith.kernel.rounding import net, reciprocal
 from filtersmith.kernel.sensors import Sensor
 from filtersmith.kernel.unknown import Unknown, wide
 from filtersmith.kernel.varying import Varying
@@ -77,7 +77,7 @@ class FactoredSteps(Varying):
             b.set(self.mean.x[i], self.mean.x[i] + k[i] * v)
             self._unknown.discount(sensor, s)
             maybe_zero = sensor.exact or self._unknown.count > 0
-            inverse = call("select", s > 0.0 if maybe_zero else 1, 1.0 / s, ZERO)
+            inverse = reciprocal(b, s) if maybe_zero else 1.0 / s
             self._count(sensor, v, s, b.let("inverse", inverse), maybe_zero)
 
     def _updated(self) -> None:
@@ -124,7 +124,7 @@ class FactoredSteps(Varying):
             pivot = b.let(
                 "pivot", call("select", M[p, p] > n * b.precision.epsilon * size[p], M[p, p], ZERO)
             )
-            inverse = b.let("inverse", call("select", pivot > 0.0, 1.0 / pivot, ZERO))
+            inverse = b.let("inverse", reciprocal(b, pivot))
             b.set(self._w[p + first], pivot)
             b.set(W[i, p + first], call("select", i > p, M[p, i] * inverse, ZERO))
             b.set(M[i, j], M[i, j] - pivot * W[i, p + first] * W[j, p + first])
@@ -139,7 +139,7 @@ class FactoredSteps(Varying):
             j = -p + (n - 1)
             b.set(weighed[t], self._w[t] * W[j, t])
             b.sum(self._d[j], weighed[t] * W[j, t], t)
-            inverse = b.let("inverse", call("select", self._d[j] > 0.0, 1.0 / self._d[j], ZERO))
+            inverse = b.let("inverse", reciprocal(b, self._d[j]))
             b.set(U[j, axis("i", n)], ZERO)
             b.set(U[j, j], ONE)
             with b.loop("above", n) as i, b.when(i < j):

@@ -17,3 +17,9 @@ def net(b: Builder, value: Expr, terms: Expr) -> Expr:
 def net_variance(b: Builder, variance: Expr, terms: Expr) -> Expr:
     """`net` for a variance, which is also 0 if it is negative or all its terms have none."""
     return call("select", (terms > 0.0) & significant(b, variance, terms), variance, ZERO)
+
+
+def reciprocal(b: Builder, variance: Expr) -> Expr:
+    """1 / variance, or 0 for one so small that this would overflow."""
+    least = float(f"{100 / b.precision.largest:.0e}")
+    return call("select", variance > least, 1.0 / variance, ZERO)

@@ -46,6 +46,8 @@ def _compare(single: rt.Filter, double: rt.Filter, y: Any, u: Any) -> dict[str, 
         drift = np.full(len(single.outputs), np.inf)
     else:
         known = np.isfinite(exact.estimates) & ~np.isinf(exact.std)
+        # Single precision calls a faintly seen start unknown for a few rows longer.
+        known[: len(y) // 10] &= ~np.isinf(rough.std[: len(y) // 10])
         size = np.sqrt(np.mean(np.where(known, exact.estimates, 0) ** 2, axis=0))
         unit = np.where(exact.std > 1e-9 * size, exact.std, size / 100)
         apart = np.zeros(unit.shape)
