@@ -63,7 +63,7 @@ class Printer(ABC):
         """The lines that list a table's values, with each row of a matrix in `brackets`."""
         assert table.values is not None
         flat = table.values.ndim == 1
-        before, after = ("", "") if flat else brackets
+        before, after = ("", "") if flat else (brackets[0], brackets[1])
         lines = []
         for row in np.atleast_2d(table.values).tolist():
             items = [f"-{self.number(-v)}," if v < 0 else f"{self.number(abs(v))}," for v in row]
