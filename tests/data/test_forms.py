@@ -30,7 +30,7 @@ FORMS = {
     **{f"ends {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n")},
     **{f"parted by {mark!r}": CLEAN.replace(",", mark) for mark in ("\t", ";", "|", ", ")},
     "aligned": " Time   T1  Q1\n 0   22.5  10 \n 1    NaN  20\n 2 -0.125  30\n 3 1234.5  40\n",
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "no last end": CLEAN.rstrip(),
     "padded with zeros": CLEAN + "\0" * 40,
     "decimal commas": SEMICOLONS,
@@ -108,7 +108,7 @@ def test_a_last_row_that_is_no_sample_is_left_out(tmp_path, filter, ending, warn
         (bytes(range(256)) * 3 + bytes(50), "not text"),
         (b"PK\x03\x04 and no more", "as a workbook"),
         (b"PAR1\x15\x04 and no more", "cannot be read"),
-        (gzip.compress(CLEAN.encode())[:-12], "Cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "Cannot read"),
     ],
 )
 def test_what_cannot_be_read_is_refused_with_its_place(tmp_path, filter, content, message):
