@@ -22,7 +22,7 @@ def private_cache(tmp_path_factory):
 def quick_compiler(request, monkeypatch):
     """Only the tests of the kernels and the runtime need to wait for the real flags."""
     if request.path.parent.name not in ("kernel", "runtime"):
-        monkeypatch.setenv("CC", f"{os.environ.get('CC', 'cc')} -O0")
+        monkeypatch.setenv("CC", f"{os.environ.get('CC', 'cc')} -O1")
 
 
 @pytest.fixture(scope="session")

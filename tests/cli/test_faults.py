@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-COMMAND = [sys.executable, "-B", "-m", "filtersmith"]
+COMMAND = [sys.executable, "-m", "filtersmith"]
 
 
 def files():
