@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import filtersmith as fs
 from building import every_form
+from filtersmith.targets.python import arrays
 from textbook import Plant, kalman, random_plant
 
 
@@ -92,3 +93,17 @@ def test_tuning_equals_building_again(tmp_path):
             with pytest.raises(ValueError, match="no valid model"):
                 filter.set_parameters(bad)
         assert_agrees(filter, kalman(plant(0.7, 2.0), y, u), y, u)
+
+
+@pytest.mark.parametrize("graded", [False, True])
+def test_wide_bands_with_a_column_that_every_row_holds(graded, backend, monkeypatch):
+    monkeypatch.setattr(arrays, "_MAX_GATHERED", 0)
+    n, rng = 90, np.random.default_rng(0)
+    A = sum(np.eye(n, k=k) / (30 + k) for k in (*range(-9, 9), 15))
+    A *= rng.uniform(0.5, 1, (n, 1)) if graded else 1
+    A[:, -1], I = 0.1, np.eye(n)
+    plant = Plant(A, I[:, :1], I[[40]], np.zeros((1, 1)), I, np.eye(1), np.zeros((n, 1)), I[0], I)
+    y, u = plant.record(rng, 6)
+    filter = fs.compile(plant.model(), backend=backend)
+    assert "F_band_offset" in filter._code.folder.text("plant.c")
+    assert_agrees(filter, kalman(plant, y, u), y, u)

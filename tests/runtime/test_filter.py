@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import filtersmith as fs
 import filtersmith_runtime as rt
+from filtersmith_runtime import toolchain
 
 
 @pytest.fixture(scope="module")
@@ -126,3 +128,20 @@ def test_the_runtime_and_the_module_stand_alone(built):
     printed = subprocess.check_output([sys.executable, "-B", "-c", code], cwd=built, text=True)
     value, *rest = printed.split()
     assert float(value) == pytest.approx(22.2 + 0.8 / 1.01) and rest == ["False", "[]"]
+
+
+def test_another_processor_gets_its_own_library(built, tmp_path, monkeypatch):
+    monkeypatch.setenv("FILTERSMITH_CACHE", str(tmp_path))
+    for flags in ("flags: avx2", "flags: sse2", "flags: avx2"):
+        monkeypatch.setattr(toolchain, "_processor", lambda flags=flags: flags)
+        rt.load(built, "c")
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_folder_of_format_1_still_opens(backend, tmp_path):
+    """format_1.zip is never rebuilt: it stands for what users have stored."""
+    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
+    filter, y = rt.load(tmp_path, backend, {"r": 1}), [np.nan, 0.5, 0.25]
+    for time in (None, [0, 1, 2]):
+        assert_allclose(filter.run(y, [0, 0, 0], time=time)["x"], [0, 1 / 3, 0.28125])
+    assert_allclose(filter.smooth(y, [0, 0, 0])["x"], [0.15625, 0.3125, 0.28125])

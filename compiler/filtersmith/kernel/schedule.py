@@ -9,6 +9,7 @@ from filtersmith.errors import BuildError
 from filtersmith.kernel import factored
 from filtersmith.kernel import flow as flows
 from filtersmith.kernel.builder import Builder, pruned
+from filtersmith.kernel.cost import operations
 from filtersmith.kernel.covariance import CovarianceSteps
 from filtersmith.kernel.expressions import Const, Expr, Ref
 from filtersmith.kernel.fixed import find_gap, fixed_step
@@ -68,7 +69,8 @@ class Program:
 
     def kernel(self, results: dict[str, Expr], may_unroll: bool) -> Kernel:
         looped = Kernel(self._routines, results, self.b.precision)
-        if may_unroll and self.mean.x.shape[0] <= _MAX_UNROLLED_STATES:
+        small = may_unroll and self.mean.x.shape[0] <= _MAX_UNROLLED_STATES
+        if small and operations(looped.routines["step"]) <= 2 * _MAX_UNROLLED_TERMS:
             with suppress(TooLarge):
                 kernel = simplify(unroll(looped, _MAX_UNROLLED_TERMS, lambda step: _size(step) > 3))
                 if _size(kernel.routines["step"]) <= 1:

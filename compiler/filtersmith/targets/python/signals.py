@@ -18,7 +18,10 @@ def print_signals(signals: Sequence[sympy.Expr | None]) -> tuple[dict[int, str],
         if signal is None:
             continue
         try:
-            text = printer.doprint(signal)
+            short = {
+                number: sympy.Float(repr(float(number))) for number in signal.atoms(sympy.Float)
+            }
+            text = printer.doprint(signal.xreplace(short))
         except NotImplementedError:
             raise BuildError(
                 f"The signal `{plain(signal)}` uses a function that numpy does not have.\n"
