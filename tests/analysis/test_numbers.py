@@ -240,3 +240,11 @@ def test_a_chain_of_integrators_keeps_its_zeros_when_sampled(dt):
     found = numbers(driven(A, H, C, continuous=True, dt=dt))
     assert_same_roots(found.zeros, sorted(expected, key=abs)[1:], 1e-6)
     assert not found.warnings
+
+
+def test_crowded_poles_are_found_without_parting_them_exactly():
+    model, n = fs.Model("chain", dt=1), 64
+    x = model.compartments("x", n, exchange=1e-9, loss=0.1)
+    model.measure("y", x[0])
+    expected = 0.9 - 2e-9 * (1 - np.cos(np.pi * np.arange(n) / n))
+    assert_same_roots(numbers(model).poles, expected, 1e-14)

@@ -28,6 +28,7 @@ from filtersmith.system.system import System
 T = TypeVar("T")
 _MAX_POLYNOMIAL = 64  # Up to this degree, roots come from the exact characteristic polynomial.
 _MAX_BITS = 200_000  # In all the entries of a matrix whose characteristic polynomial is taken.
+_MAX_ROOT_BITS = 800  # The precision within which its roots must come apart.
 
 
 @dataclass(frozen=True)
@@ -236,9 +237,23 @@ def _roots(rows: Sequence[Row]) -> tuple[complex, ...]:
     if not exact or sum(each.height_bits() for each in entries) > _MAX_BITS:
         return ordered(eigenvalues(_array(rows, n)))
     matrix = flint.fmpq_mat(n, n, [row.get(j, 0) for row in rows for j in range(n)])
+    roots: list[complex] = []
+    for factor, times in matrix.charpoly().numer().factor_squarefree()[1]:
+        if (simple := _simple_roots(factor)) is None:
+            return ordered(eigenvalues(_array(rows, n)))
+        roots += simple * times
+    return ordered(roots)
+
+
+def _simple_roots(polynomial: Any) -> list[complex] | None:
+    """None if they crowd so closely that parting them could take minutes."""
+    with precision(_MAX_ROOT_BITS):
+        try:
+            flint.acb_poly(polynomial).roots(maxprec=_MAX_ROOT_BITS)
+        except ValueError:
+            return None
     with precision(80):
-        roots = matrix.charpoly().numer().complex_roots()
-    return ordered(_rounded(root) for root, times in roots for _ in range(times))
+        return [_rounded(root) for root, _ in polynomial.complex_roots()]
 
 
 def _rounded(root: Any) -> complex:
