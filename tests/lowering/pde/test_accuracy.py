@@ -250,3 +250,24 @@ def test_a_flow_that_returns_after_a_delay():
     run = fs.simulate(model, 330)
     exact = pulse(run["time"] - 0.5) + 0.5 * pulse(run["time"] - 1.8)
     np.testing.assert_allclose(run["x"], exact, atol=6e-3)
+
+
+@pytest.mark.parametrize(("power", "root"), [(1, scipy.special.jn_zeros(0, 1)[0]), (2, np.pi)])
+@pytest.mark.parametrize("symmetry_is_stated", [True, False])
+def test_a_cylinder_and_a_sphere_cool_at_second_order(power, root, symmetry_is_stated):
+    def shape(r):
+        return sympy.besselj(0, root * r) if power == 1 else sympy.sinc(root * r)
+
+    def body(cells):
+        model = fs.Model("body", dt=0.01)
+        r = model.axis("r", length=1, cells=cells)
+        T = model.field("T", r, initial=shape(r))
+        model.equation(rate(T), grad(r**power * grad(T)) / r**power)
+        model.equation(at(T, 1), 0)
+        if symmetry_is_stated:
+            model.equation(at(grad(T), 0), 0)
+        model.estimate("x", at(T, 0.37))
+        return model
+
+    found = errors(body, lambda t: float(shape(0.37)) * np.exp(-(root**2) * t), 0.2, (10, 20))
+    assert orders(found).min() > 1.85 and found[-1] < 1e-3

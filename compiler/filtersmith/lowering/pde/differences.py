@@ -98,13 +98,12 @@ class Differences(ABC):
         return list(zip(self.ends or (None, None), (-1, 1), strict=True))
 
     def _balance(self, form: Form) -> Form:
-        """The form with no jump outside its highest gradient, since that is what is conserved."""
+        """The form with no jump or pole outside its highest gradient, which is conserved."""
         highest = max(form, key=lambda term: self.reader.core(term)[1])
         scale = form[highest]
-        if (
-            isinstance(highest, Grad)
-            and self.ruler.jumps(scale)
-            and 0 not in self.ruler.signs(scale)
+        if isinstance(highest, Grad) and (
+            any(self.ruler.point(scale, end).has(sympy.zoo) for end in (0, self.ruler.last))
+            or (self.ruler.jumps(scale) and 0 not in self.ruler.signs(scale))
         ):
             return {term: c / scale for term, c in form.items()} | {highest: ONE}
         return form

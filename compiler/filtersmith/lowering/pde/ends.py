@@ -8,7 +8,7 @@ from filtersmith.errors import SpecError, counted, listing
 from filtersmith.lowering.eliminate import Row
 from filtersmith.lowering.linear import ONE, Form
 from filtersmith.lowering.pde.mesh import GridPoint, Mesh
-from filtersmith.model.operators import Rate
+from filtersmith.model.operators import Grad, Rate
 from filtersmith.system.display import plain
 
 
@@ -56,7 +56,7 @@ class End:
             own = {self._field(symbol) for symbol in self._here(form) if symbol not in flows}
             given = set() if own & forced else mentioned.intersection(flows)
             needs += [field] * bool(flows)
-            self.given |= given
+            self.given |= given | self._symmetric(field)
             if given or not flows:
                 self.rows.append(Row(form, mesh.layout.equations[field].where))
         self._check(needs)
@@ -74,6 +74,18 @@ class End:
             for symbol, (term, place) in list(mesh.points.items())
             if place == self._place and place not in mesh.places(term) and symbol not in self.given
         }
+
+    def _symmetric(self, field: sympy.Symbol) -> set[sympy.Expr]:
+        """The gradients that are set to zero where nothing can flow, as at a sphere's centre."""
+        mesh = self._mesh
+        terms = [t for t in mesh.layout.equations[field].form if isinstance(t, Grad)]
+        shut = {
+            inner
+            for profile, inner in map(mesh.reader.inside.__getitem__, terms)
+            if isinstance(inner, Grad) and mesh.ruler.point(profile, self._place) == 0
+        }
+        alone = (self._here(row.form)[0] for row in self._conditions if len(row.form) == 1)
+        return {symbol for symbol in alone if mesh.points[symbol][0] in shut}
 
     def _here(self, form: Form) -> list[sympy.Expr]:
         points = self._mesh.points
