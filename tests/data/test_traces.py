@@ -58,3 +58,26 @@ def test_a_corrupt_file_is_refused(tmp_path, spoil, message):
     path.write_text("\n".join(spoil(path.read_text().split())))
     with pytest.raises(DataError, match=message):
         read_trace(path)
+
+
+@pytest.mark.parametrize(
+    ("heading", "form"),
+    [
+        ("time in nanoseconds,the probe's rho\n", "{},{}"),
+        ("t_ns,rho,\n", "{},{},"),
+        ("t_ns\trho\n", "{}\t{}"),
+        ("t_ns\trho\t\n", "{}\t{}\t"),
+    ],
+)
+def test_a_table_with_an_empty_cell(tmp_path, heading, form):
+    rows = (form.format(k / 10, "" if k == 7 else value) for k, value in enumerate(RAMP))
+    (path := tmp_path / "a.csv").write_text(heading + "\n".join(rows))
+    trace = read_trace(path)
+    np.testing.assert_allclose(trace.time * 1e8, RAMP)
+    np.testing.assert_allclose(trace.reflection, np.where(np.arange(51) == 7, np.nan, RAMP))
+    assert not trace.notes
+
+
+def test_a_recording_that_broke_off_is_refused(tmp_path):
+    with pytest.raises(DataError, match="stays there for its last 25 samples"):
+        read_trace(campbell(tmp_path / "a.dat", np.where(RAMP > 0.255, 1, RAMP)))

@@ -79,6 +79,7 @@ def test_a_table_needs_the_length_and_may_show_the_head(tmp_path):
     assert "--length" in one(path).error
     result = one(path, length=0.102, smooth=False)
     assert result.permittivity == pytest.approx(25, rel=0.02) and "0.126 m" in result.notes[1]
+    assert "far longer than it would through water" in one(path, length=0.102, time_unit="us").error
 
 
 def test_a_folder_goes_on_past_a_bad_file(cli, tmp_path):

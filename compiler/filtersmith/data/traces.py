@@ -16,6 +16,9 @@ _MAX_BYTES = 4_000_000
 _LARGEST = 2.5  # No reflection coefficient comes near it.
 _MOST_MISSING = 0.05
 _TDR100, _TDR200, _SHORTEST_HEADER = 9, 12, 7
+_SEPARATORS = ",;\t"
+_SPELLED = {"second": "s", "microsecond": "us", "nanosecond": "ns", "picosecond": "ps"}
+_STUCK_SAMPLES, _STUCK_JUMP = 10, 0.1
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "-9999", "-99999", "-7999"}
 
 
@@ -55,7 +58,20 @@ def read_trace(path: Path, time_unit: str | None = None) -> Trace:
             f"It holds {largest:g}, which is no reflection coefficient.\n"
             "Check the file. A trace in volts or counts must first be scaled to the incident step."
         )
+    _refuse_stuck(trace.reflection[~missing])
     return trace
+
+
+def _refuse_stuck(values: Array) -> None:
+    """A recording that breaks off is filled with one value, and the jump would pass for an echo."""
+    steps = np.diff(values)
+    last = int(np.flatnonzero(steps).max(initial=0))
+    alive = last and steps[last - 1]
+    if alive and abs(steps[last]) > _STUCK_JUMP and len(steps) - last >= _STUCK_SAMPLES:
+        raise DataError(
+            f"It jumps to {values[-1]:g}, and stays there for its last {len(steps) - last:,} "
+            "samples.\nThe recording broke off or was clipped. Take the trace again."
+        )
 
 
 def _text(path: Path) -> str:
@@ -72,7 +88,11 @@ def _text(path: Path) -> str:
 
 def _rows(text: str) -> tuple[str, list[list[float]]]:
     """The last line of text before the numbers, and the numbers on each line."""
-    lines = [(k, line.strip()) for k, line in enumerate(text.splitlines(), 1) if line.strip()]
+    numbered = enumerate(text.splitlines(), 1)
+    lines = [(k, line.strip(" ").lstrip()) for k, line in numbered if line.strip()]
+    # A separator at the end of a line marks a missing value, unless most lines have one.
+    if 2 * sum(line[-1] in _SEPARATORS for _, line in lines) > len(lines):
+        lines = [(k, line[:-1] if line[-1] in _SEPARATORS else line) for k, line in lines]
     body = "\n".join(line for _, line in lines[len(lines) // 2 :])
     # Commas are decimal marks if something else parts the cells, or no cell has a point.
     parted = re.search(r"[;\t]|\d +[-+\d]", body)
@@ -137,7 +157,8 @@ def _table(rows: Array, heading: str, unit: str | None) -> Trace:
             "Its first column does not rise in even steps.\nPut the time first, one row a sample."
         )
     notes = []
-    words = re.findall("[a-z]+", re.sub("[µμ]", "u", heading.lower()))
+    words = re.findall("[a-z]+(?:['’]s)?", re.sub("[µμ]", "u", heading.lower()))
+    words = [_SPELLED.get(word.removesuffix("s"), word) for word in words]
     if not (unit := unit or next((word for word in words if word in TIME_UNITS), None)):
         if {"m", "cm", "mm", "distance"} & set(words):
             raise DataError(

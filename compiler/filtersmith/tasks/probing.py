@@ -28,6 +28,7 @@ COLUMNS = ("time", "measured", "filtered")
 _ENDINGS = (".dat", ".csv", ".tsv", ".txt")
 _TOPP = (-0.053, 0.0292, -5.5e-4, 4.3e-6)
 _TOPP_RANGE = 1.9, 40.0  # Below it the polynomial is negative, and above it there were no soils.
+_MAX_PERMITTIVITY = 200  # Water has 88 at most, and salt makes it seem somewhat more.
 
 
 @dataclass(frozen=True)
@@ -146,6 +147,12 @@ def _one(
             "head matches the cable, use --offset 0."
         )
     permittivity = ((travel.end - travel.start) * spacing / length) ** 2
+    if permittivity > _MAX_PERMITTIVITY:
+        raise DataError(
+            f"The echo takes {(travel.end - travel.start) * interval:.3g} s along rods of "
+            f"{length:g} m, far longer than it would through water.\n"
+            "Check that the length is in metres, and the unit of a table's time."
+        )
     if not _TOPP_RANGE[0] <= permittivity <= _TOPP_RANGE[1]:
         notes.append("The permittivity is outside the range of the soils behind Topp's equation.")
     line = matched_line(trace.reflection, travel)
