@@ -67,7 +67,7 @@ class Functions(Arithmetic):
         fixed: Mapping[sympy.Symbol, sympy.Expr] | None = None,
         near: Mapping[sympy.Symbol, sympy.Expr] | None = None,
     ) -> None:
-        self._fixed, self._near, self.rounded = fixed or {}, near, False
+        self._fixed, self.rounded = fixed or {}, False
         self.generators = self._leaves(list(expressions))
         names = tuple(f"x{i}" for i in range(len(self.generators) or 1))
         self.ring = flint.fmpq_mpoly_ctx.get(names, "lex")

@@ -46,11 +46,11 @@ def source(expr: sympy.Basic) -> str:
 
 def text(findings: "Findings") -> str:
     parts = [printable(_title(findings)), "\n".join(map(_wrapped, _verdict(findings)))]
-    for heading, entries in _sections(findings):
+    for heading, entries in sections(findings):
         lines = [heading]
         for label, values in entries:
             for i, value in enumerate(values):
-                lines.append(_wrapped(_line(value), f"  {'' if i else label:{_LABEL - 2}}"))
+                lines.append(_wrapped(as_line(value), f"  {'' if i else label:{_LABEL - 2}}"))
         parts.append("\n".join(lines))
     if findings.notes:
         parts.append("\n".join(_wrapped(f"Note: {note}") for note in findings.notes))
@@ -61,7 +61,7 @@ def html(findings: "Findings") -> str:
     left = 'style="text-align:left;vertical-align:top"'
     parts = [f"<h4>{escape(_title(findings))}</h4>"]
     parts += [f"<p>{escape(sentence)}</p>" for sentence in _verdict(findings)]
-    for heading, entries in _sections(findings):
+    for heading, entries in sections(findings):
         rows = (
             f"<tr><th {left}>{escape(label)}</th>"
             f"<td {left}>{'<br>'.join(map(_cell, values))}</td></tr>"
@@ -72,9 +72,9 @@ def html(findings: "Findings") -> str:
     return f"<div>{''.join(parts)}</div>"
 
 
-def _line(value: Any) -> str:
+def as_line(value: Any) -> str:
     if isinstance(value, sympy.MatrixBase):
-        return f"[{'; '.join(', '.join(map(_line, row)) for row in value.tolist())}]"
+        return f"[{'; '.join(', '.join(map(as_line, row)) for row in value.tolist())}]"
     return value if isinstance(value, str) else str(sympy.sstr(value, full_prec=False))
 
 
@@ -83,7 +83,7 @@ def _cell(value: Any) -> str:
         return escape(value)
     if all(symbol.name.isidentifier() for symbol in value.free_symbols):
         return f"<math>{mathml(value, printer='presentation')}</math>"
-    return escape(_line(value))
+    return escape(as_line(value))
 
 
 def _wrapped(words: str, label: str = "") -> str:
@@ -106,7 +106,8 @@ def _verdict(f: "Findings") -> list[str]:
     return [*f.sentences, *(f"Warning: {warning}" for warning in f.warnings)]
 
 
-def _sections(f: "Findings") -> Iterator[tuple[str, list[Entry]]]:
+def sections(f: "Findings") -> Iterator[tuple[str, list[Entry]]]:
+    """Each heading, with its entries."""
     yield "From row to row", list(_numeric(f))
     if c := f.continuous:
         order = [] if c.derivatives is None else [("derivatives needed", [str(c.derivatives)])]
@@ -175,7 +176,7 @@ def _present(value: Any) -> list[Any]:
 def _vanishing(expressions: Iterable[sympy.Expr] | None) -> list[Any]:
     if expressions is None:
         return []
-    return [f"{_line(each)} = 0" for each in expressions] or ["nowhere that was found"]
+    return [f"{as_line(each)} = 0" for each in expressions] or ["nowhere that was found"]
 
 
 def _few(lines: Sequence[Any]) -> list[Any]:

@@ -15,7 +15,15 @@ from filtersmith.system.system import Loop, System
 
 def lower(model: Model, parameters: Mapping[str, Any] | None = None) -> System:
     """The model in state-space form. `parameters` overrides the declared values, by name."""
-    values = Values(model, parameters or {})
+    return _lower(model, Values(model, parameters or {}))
+
+
+def lower_to_the_ends(model: Model, parameters: Mapping[str, Any]) -> System:
+    """As `lower`, but a parameter may be set to an end of its open domain."""
+    return _lower(model, Values(model, parameters, ends=True))
+
+
+def _lower(model: Model, values: Values) -> System:
     assembly = FieldAssembly if model._declared(Field) else Assembly
     system = assembly(model, values).system()
     if model._blocks:

@@ -16,9 +16,12 @@ from filtersmith.system.system import Constant
 
 
 def settle(
-    declared: list[Parameter], overrides: Mapping[str, Any]
+    declared: list[Parameter], overrides: Mapping[str, Any], *, ends: bool = False
 ) -> tuple[tuple[Constant, ...], dict[sympy.Symbol, sympy.Expr]]:
-    """The independent parameters, and every parameter as an expression in those."""
+    """The independent parameters, and every parameter as an expression in those.
+
+    With `ends`, an override may also be an end of the open domain.
+    """
     names = [each.name for each in declared]
     if strangers := [name for name in overrides if name not in names]:
         raise SpecError(
@@ -34,7 +37,7 @@ def settle(
             given = exact(as_scalar(overrides[each.name], what))
         value = Reader({}, meanings).constant(given, what, each.where)
         so_far = Point({c.symbol: c.value for c in constants})
-        _check_domain(each, so_far.number(value))
+        _check_domain(each, so_far.number(value), closed=ends and each.name in overrides)
         if each.interval:
             value = so_far(value)
             interval = _interval(each, Reader({}, meanings), so_far)
@@ -65,11 +68,11 @@ def _interval(parameter: Parameter, reader: Reader, point: Point) -> tuple[sympy
     return low, high
 
 
-def _check_domain(parameter: Parameter, value: float) -> None:
+def _check_domain(parameter: Parameter, value: float, closed: bool) -> None:
     low, high = map(float, parameter.within)
     if not math.isfinite(value):
         raise SpecError(f"The value of {parameter.name} must be finite and real.", parameter.where)
-    if not low < value < high:
+    if not (low < value < high or (closed and value in (low, high))):
         raise SpecError(
             f"{parameter.name} = {value:g} is outside its domain, the open interval "
             f"({low:g}, {high:g}).\nChoose a value inside it, or widen `within`.",

@@ -25,9 +25,11 @@ class Values:
     `meanings` gives what each constant symbol stands for, and `nominal` evaluates those.
     """
 
-    def __init__(self, model: Model, overrides: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, overrides: Mapping[str, Any], *, ends: bool = False) -> None:
         self._model = model
-        self.parameters, meanings = settle(model._declared(declared.Parameter), overrides)
+        self.parameters, meanings = settle(
+            model._declared(declared.Parameter), overrides, ends=ends
+        )
         self._reader = Reader({}, meanings)
         self.perturbed = model._symbols(declared.Perturbation)
         self.meanings = meanings | {symbol: symbol for symbol in self.perturbed}

@@ -17,7 +17,7 @@ def findings_section(findings: Findings, brief: bool = False) -> Section:
     blocks: list[Block] = [Text(sentence) for sentence in findings.sentences]
     blocks += [Text(warning, "bad") for warning in findings.warnings]
     if not brief:
-        for heading, entries in layout._sections(findings):
+        for heading, entries in layout.sections(findings):
             rows = [(label, Markup("<br>").join(map(_line, lines))) for label, lines in entries]
             blocks += [Text(heading, "heading"), Table((), rows, "prose")]
         blocks += [Text(note, "note") for note in findings.notes]
@@ -27,4 +27,4 @@ def findings_section(findings: Findings, brief: bool = False) -> Section:
 def _line(value: Any) -> str:
     if isinstance(value, sympy.Expr | sympy.Rel) and not isinstance(value, sympy.MatrixBase):
         return mathml.formula(value)
-    return printable(layout._line(value))
+    return printable(layout.as_line(value))

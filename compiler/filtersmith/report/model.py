@@ -31,7 +31,7 @@ _SIGNALS = {
 
 
 def equations_section(system: System) -> Section:
-    dynamics, sensors, outputs, _ = (tables for _, tables in system._equations())
+    dynamics, sensors, outputs, _ = (tables for _, tables in system.equations())
     blocks: list[Block] = []
     for title, tables in (("Dynamics", dynamics), ("Sensors", sensors), ("Estimates", outputs)):
         lines = system.stencil.splitlines() if tables is dynamics else []
@@ -49,7 +49,7 @@ def equations_section(system: System) -> Section:
 def matrices_section(system: System) -> Section:
     forms, blocks, letters = [], [], {"y", "z"}
     mark = "′" if system.continuous else "[k+1]"
-    for left, tables in system._equations():
+    for left, tables in system.equations():
         if present := [table for table in tables if table.matrix.todok()]:
             right = " + ".join(f"{table.letter} {table.signal}".strip() for table in present)
             forms.append((f"{left} =".replace("⁺", mark), right.replace("⁺", mark)))

@@ -188,12 +188,12 @@ class System:
 
     def latex(self) -> str:
         """The equations and the matrices that are not zero, as LaTeX for math mode."""
-        return display.latex(self._equations(), self.continuous)
+        return display.latex(self.equations(), self.continuous)
 
     def __str__(self) -> str:
         values = {each.symbol.name: each.value for each in self.parameters}
         title = "\n\n".join(filter(None, [repr(self)[1:-1], self.stencil]))
-        return display.text(title, values, self._equations(), self.continuous)
+        return display.text(title, values, self.equations(), self.continuous)
 
     def __repr__(self) -> str:
         kind = "continuous" if self.continuous else "discrete"
@@ -205,9 +205,10 @@ class System:
         return f"$${self.latex()}$$"
 
     def _tables(self) -> list[display.Table]:
-        return [table for _, tables in self._equations() for table in tables]
+        return [table for _, tables in self.equations() for table in tables]
 
-    def _equations(self) -> list[display.Equation]:
+    def equations(self) -> list[display.Equation]:
+        """The left side of each equation, with the labelled matrices on its right."""
         names = [*(each.name for each in self.inputs), *(each.name for each in self.echoes)]
         known = [*self.known, *range(len(self.inputs), len(names))]
 

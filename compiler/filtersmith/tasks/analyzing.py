@@ -1,12 +1,9 @@
 """Says what a model's sensors can tell, in numbers and in its parameters."""
 
-import copy
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
-
-import sympy
 
 from filtersmith.analysis import wording
 from filtersmith.analysis.findings import Findings, Noise
@@ -17,10 +14,7 @@ from filtersmith.design.base import BOUNDED, UNCERTAIN, declared
 from filtersmith.design.reconstruction.inverse import IllConditioned
 from filtersmith.design.reconstruction.recovery import MAX_LAG, Recovery
 from filtersmith.errors import DesignError, SpecError, listing
-from filtersmith.lowering.lower import lower
-from filtersmith.model.declarations import Parameter
-from filtersmith.model.model import Model
-from filtersmith.model.values import as_scalar, exact
+from filtersmith.lowering.lower import lower_to_the_ends
 from filtersmith.progress import Progress, silent
 from filtersmith.system.bound import Bound
 from filtersmith.system.sampled import sample
@@ -62,26 +56,6 @@ def analyze(
         found = _with_drift(_with_noise(found, system, bound, structure), system)
     progress("Working in the parameters", None)
     return with_symbols(found, system, float(budget))
-
-
-def lower_to_the_ends(model: Model, parameters: Mapping[str, Any]) -> System:
-    """As `lower`, but a parameter may be set to an end of its open domain."""
-    ends = {
-        each.name: each.within
-        for each in model._declared(Parameter)
-        if each.name in parameters
-        and exact(as_scalar(parameters[each.name], f"The value of {each.name}")) in each.within
-    }
-    widened = copy.copy(model)
-    widened._declarations = [
-        replace(each, within=(-sympy.oo, sympy.oo))
-        if isinstance(each, Parameter) and each.name in ends
-        else each
-        for each in model._declarations
-    ]
-    system = lower(widened, parameters)
-    restored = (replace(c, within=ends.get(c.symbol.name, c.within)) for c in system.parameters)
-    return replace(system, parameters=tuple(restored))
 
 
 def _assumptions(system: System, undelayed: bool) -> list[str]:

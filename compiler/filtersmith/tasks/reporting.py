@@ -13,6 +13,7 @@ import filtersmith_runtime as rt
 from filtersmith.analysis.findings import Findings
 from filtersmith.design.filter import Filter
 from filtersmith.errors import DataError, FiltersmithError, counted
+from filtersmith.lowering.lower import lower_to_the_ends
 from filtersmith.report.certificate import certificate_section
 from filtersmith.report.findings import findings_section
 from filtersmith.report.model import equations_section, matrices_section, roots_section
@@ -20,7 +21,7 @@ from filtersmith.report.page import Section, Text, figure, write_page
 from filtersmith.report.results import estimates_section, innovations_section, verdict_section
 from filtersmith.report.traces import Traces
 from filtersmith.system.arrays import Array
-from filtersmith.tasks.analyzing import analyze, lower_to_the_ends
+from filtersmith.tasks.analyzing import analyze
 from filtersmith.tasks.specs import Source, load_spec
 
 Parameters = Mapping[str, Any] | None
