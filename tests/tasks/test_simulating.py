@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -91,3 +92,12 @@ def test_a_large_continuous_model(sources):
     A[0, 0] = A[-1, -1] = -1.5
     expected = scipy.linalg.solve_continuous_lyapunov(A, -np.diag(1.0 * (np.arange(120) < sources)))
     assert_allclose(np.cov(record["x_0"], record["x_1"]), expected[:2, :2], rtol=0.15)
+
+
+def test_a_pipe_gets_the_table_alone(cli):
+    arguments = ("simulate", "spring", "--steps", 3, "--draw", "random", "-o")
+    cli(*arguments, "log.csv")
+    piped = cli(*arguments, "-")
+    assert piped.stdout == Path("log.csv").read_text()
+    assert "Drew stiffness" in piped.stderr
+    assert "Choose one" in cli(*arguments, "-", "--json", status=2).stderr

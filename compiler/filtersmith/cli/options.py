@@ -128,6 +128,13 @@ spreading = _together(
     ),
     click.option("--cluster", metavar="ADDRESS", help="Work on the Dask cluster at this address."),
 )
+truth = click.option(
+    "--truth",
+    metavar="NAME=HEADER",
+    multiple=True,
+    callback=_pairs,
+    help="The column with an output's true value, if it has another name. May be repeated.",
+)
 gate = click.option(
     "--gate",
     type=float,
@@ -143,6 +150,11 @@ report = click.option(
 as_json = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON document on standard output."
 )
+
+
+def refuse_two_on_stdout(output: str | Path, as_json: bool) -> None:
+    if str(output) == "-" and as_json:
+        raise click.UsageError("-o - and --json would both write to standard output. Choose one.")
 
 
 def output(metavar: str, help: str) -> Callable[[Command], Command]:

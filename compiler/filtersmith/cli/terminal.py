@@ -55,8 +55,17 @@ def working(quiet: bool = False) -> Iterator[Progress]:
     raise SystemExit(status)
 
 
-def finish(as_json: bool, document: Any, lines: Iterable[str], notes: Iterable[str] = ()) -> None:
-    """Prints a command's result, for a program or for a person."""
+def finish(
+    as_json: bool,
+    document: Any,
+    lines: Iterable[str],
+    notes: Iterable[str] = (),
+    piped: bool = False,
+) -> None:
+    """Prints a command's result, for a program or for a person.
+
+    If its table was `piped`, standard output holds that alone.
+    """
     for note in notes:
         click.echo(f"Note: {note}", err=True)
     if as_json:
@@ -64,7 +73,7 @@ def finish(as_json: bool, document: Any, lines: Iterable[str], notes: Iterable[s
 
         lines = [json.dumps(jsonable(document), indent=2)]
     if text := "\n".join(lines):
-        click.echo(text)
+        click.echo(text, err=piped)
 
 
 @contextmanager

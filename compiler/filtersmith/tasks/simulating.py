@@ -84,7 +84,7 @@ def simulate_to_file(
     draw: Draw = "nominal",
     progress: Progress = silent,
 ) -> SimulationSummary:
-    """Writes the record of `simulate` as CSV, in bounded memory."""
+    """Writes the record of `simulate` as CSV, TSV or Parquet, in bounded memory."""
     spec = load_spec(spec)
     refuse_to_overwrite(Path(output), spec.path)
     plant = _plant(spec.model, steps, seed, parameters, draw)

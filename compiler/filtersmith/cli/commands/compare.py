@@ -1,7 +1,6 @@
 """`filtersmith compare`."""
 
 import ast
-from pathlib import Path
 from typing import Any
 
 import click
@@ -23,19 +22,8 @@ from filtersmith.errors import DesignError
     multiple=True,
     help='Also try each spec with this design, such as "Kalman(steady=True)". May be repeated.',
 )
-@click.option(
-    "--truth",
-    metavar="NAME=HEADER",
-    multiple=True,
-    callback=options._pairs,
-    help="The column with an output's true value, if it has another name. May be repeated.",
-)
-@click.option(
-    "--report",
-    metavar="R.html",
-    type=click.Path(path_type=Path, readable=False),
-    help="Write the comparison, with plots, as one HTML file.",
-)
+@options.truth
+@options.report
 @options.reading
 @options.parameters
 @options.as_json

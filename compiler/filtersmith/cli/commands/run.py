@@ -58,9 +58,8 @@ def run(source: str, data: tuple[str, ...], output: str, as_json: bool, **settin
         _many(source, data, output, as_json, settings | many | {"format": many["format"] or "csv"})
     elif many["format"] or many["cluster"]:
         raise click.UsageError("--format and --cluster are for a folder of outputs: -o FOLDER/.")
-    elif output == "-" and as_json:
-        raise click.UsageError("-o - and --json would both write to standard output. Choose one.")
     else:
+        options.refuse_two_on_stdout(output, as_json)
         _one(source, data[0], output, as_json, settings)
 
 
@@ -71,14 +70,12 @@ def _one(source: str, data: str, output: str, as_json: bool, settings: dict[str,
         f"{'Smoothed' if done.smoothed else 'Filtered'} {counted(done.rows, 'row')} through "
         f"{BACKENDS[done.backend]}.{_findings(done)}"
     ]
-    if output == "-":
-        click.echo(lines.pop(), err=True)
-    else:
+    if output != "-":
         known = any(f"{name}_std" in done.columns for name in done.outputs)
         deviations = ", with standard deviations," if known else ""
         lines.append(f"Wrote {listing(done.outputs)}{deviations} to {output}.")
         lines += [f"Wrote {report}." for report in [settings["report"]] if report]
-    finish(as_json, asdict(done), lines, done.notes)
+    finish(as_json, asdict(done), lines, done.notes, piped=output == "-")
 
 
 def _many(
@@ -113,6 +110,6 @@ def _findings(done: Any) -> str:
     findings = {
         f" The log lacked {counted(done.missing, 'reading')}.": done.missing,
         f" The gate left out {counted(done.rejected, 'reading')}.": done.rejected,
-        f" The log-likelihood is {done.log_likelihood:.8g}.": not math.isnan(done.log_likelihood),
+        f" The log-likelihood is {done.log_likelihood:z.8g}.": not math.isnan(done.log_likelihood),
     }
     return "".join(text for text, holds in findings.items() if holds)

@@ -23,14 +23,17 @@ from filtersmith.errors import counted, listing
     show_default=True,
     help="Take what is uncertain as nominal, at random within its bounds, or at those bounds.",
 )
-@options.output("OUT.csv", "The file to write.")
+@options.output("OUT.csv", "A .csv, .tsv or .parquet file, or - for standard output.")
 @options.parameters
 @options.as_json
 def simulate(spec: str, steps: int, output: Path, as_json: bool, **settings: Any) -> None:
     """Draw inputs, measurements and true values from the model."""
-    with working() as progress:
+    options.refuse_two_on_stdout(output, as_json)
+    piped = str(output) == "-"
+    with working(quiet=piped) as progress:
         done = fs.simulate_to_file(spec, steps, output, progress=progress, **settings)
-    line = f"Wrote {counted(done.rows, 'row')} of {listing(done.columns)} to {output}."
+    place = "standard output" if piped else output
+    lines = [f"Wrote {counted(done.rows, 'row')} of {listing(done.columns)} to {place}."]
     constants = [f"{name} = {value:.6g}" for name, value in done.drawn.get("constants", {}).items()]
-    drawn = [f"Drew {listing(constants)}."] if constants else []
-    finish(as_json, asdict(done), [line, *drawn], done.notes)
+    lines += [f"Drew {listing(constants)}."] if constants else []
+    finish(as_json, asdict(done), lines, done.notes, piped)
