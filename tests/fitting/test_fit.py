@@ -278,6 +278,7 @@ def test_a_wrong_model_is_told_so():
         (["nile", "log.csv", "--free", ","], "Name from 1 to 100"),
         (["nile", "log.csv", "--free", "q,r"], "too few to fit 2 parameters"),
         (["nile", "log.csv", "--free", "q", "-o", "log.csv"], "would replace log.csv"),
+        (["nile", "-o", "other.csv", "log.csv", "--free", "q"], "End its name with .json"),
         (["nile", "log.csv", "--free", "q", "--set", "q=-1"], "outside its domain"),
         (["nile", "log.csv", "absent.csv", "--free", "q"], "Cannot read absent.csv"),
         (["rooms", "log.csv", "--free", "alpha"], "Give it a drift"),

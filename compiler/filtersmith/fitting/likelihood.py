@@ -16,9 +16,10 @@ from filtersmith.design.filter import Filter
 from filtersmith.errors import DesignError, FiltersmithError, SpecError
 from filtersmith.fitting.dense import dense_innovations
 from filtersmith.fitting.search import Score
-from filtersmith.fitting.template import Backend, Template, shape_of
+from filtersmith.fitting.template import Template, shape_of
 from filtersmith.fitting.trials import Trials
 from filtersmith.system.arrays import Array
+from filtersmith_runtime.code import Backend
 
 # Compiling takes time for each tuned entry, which only a log of so many rows for each wins back.
 FEW_ENTRIES, _ROWS_AN_ENTRY, MAX_TUNED_ENTRIES = 40, 10, 1000

@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 import sympy
@@ -16,8 +15,8 @@ from filtersmith.kernel.schedule import schedule
 from filtersmith.system.arrays import Array
 from filtersmith.system.system import Constant
 from filtersmith.targets.bundle import emit
+from filtersmith_runtime.code import Backend
 
-Backend = Literal["auto", "c", "python"]
 _ROUNDING = 1e-14
 
 

@@ -100,6 +100,10 @@ def fit(
     files = [file_of(each) for each in sources]
     if output is not None:
         refuse_to_overwrite(Path(output), spec.path, *files)
+        if (
+            Path(output).suffix.lower() != ".json"
+        ):  # As in `-o logs/*.csv`, with the name forgotten.
+            raise DataError(f"Cannot write parameters to {output}. End its name with .json.")
     progress("Deriving the matrices", None)
     design, notes = _design(spec)
     names = _names(spec, free)

@@ -26,7 +26,7 @@ from filtersmith.errors import counted
 @click.option(
     "-o",
     "--output",
-    metavar="FILE",
+    metavar="OUT.json",
     type=click.Path(path_type=Path, readable=False),
     help="Write the values as JSON, for --parameters of the other commands.",
 )
