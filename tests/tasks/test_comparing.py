@@ -74,3 +74,19 @@ def test_mistakes(cli, tmp_path, arguments, message):
     (tmp_path / "log.csv").write_text("volume\n1\n2\n4\n")
     assert message in cli("compare", "nile", "log.csv", *arguments, status=2).stderr
     assert [each.name for each in tmp_path.iterdir()] == ["log.csv"]
+
+
+def test_a_design_that_cannot_follow_uneven_steps_is_listed_with_the_reason():
+    model = fs.from_matrices(A=-1, C=1, Q=1, R=1, dt=1, variance=1, continuous=True)
+    log = np.rec.fromarrays([[0, 0.4, 2.0], [1.0, 2.0, 0.5]], names="t,y_0")
+    found = compare(model, log, designs=fs.Kalman(steady=True), time="t", backend="python")
+    assert [each.label for each in found.filters] == ["Kalman()"]
+    assert "moves on by 0.4" in found.refused["Kalman(steady=True)"]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_wild_reading_fails_the_checks_and_overflows_nothing(tmp_path):
+    model, y = fs.from_matrices(A=0.5, C=1, Q=1, R=1, dt=1, variance=1), np.sin(np.arange(30.0))
+    y[9] = 1e200
+    found = compare(model, {"y_0": y}, report=tmp_path / "r.html", backend="python")
+    assert [each.consistent for each in found.filters] == [False, False]

@@ -80,6 +80,8 @@ class Columns(Table):
 def frame_table(data: Any) -> Table:
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return Scan(_NAME, data.lazy())
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
     if is_pandas(data) or isinstance(data, Mapping):
         return Columns(data)
     raise DataError(

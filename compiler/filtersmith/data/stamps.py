@@ -27,7 +27,8 @@ _DATES = {
 _HOURS = ("%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p")
 _ZONE = r":\d\d([.,]\d+)? ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$"
 _PACKED = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?"
-_CLOCK = r"^(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([AaPp])[Mm])?$"
+# A time of day, or a duration, which pandas writes with its days.
+_CLOCK = r"^(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([AaPp])[Mm])?$"
 
 
 @dataclass(frozen=True)
@@ -168,15 +169,15 @@ class Stamps:
 
     def _of_clock(self, cells: pl.Series, lines: pl.Series) -> Array:
         parts = cells.str.extract_groups(_CLOCK).struct.unnest()
-        if len(wrong := parts["1"].is_null().arg_true()):
+        if len(wrong := parts["2"].is_null().arg_true()):
             raise self._no_time(lines[wrong[0]], cells[wrong[0]])
-        hours, minutes, seconds = (
+        days, hours, minutes, seconds = (
             parts[key].str.replace(",", ".").cast(pl.Float64).fill_null(0).to_numpy()
-            for key in "123"
+            for key in "1234"
         )
-        half = parts["4"].str.to_lowercase().fill_null("").to_numpy()
+        half = parts["5"].str.to_lowercase().fill_null("").to_numpy()
         hours = np.where(half == "", hours, hours % 12 + 12 * (half == "p"))
-        return 3600 * hours + 60 * minutes + seconds
+        return _DAY * days + 3600 * hours + 60 * minutes + seconds
 
     def _past_midnight(self, seconds: Array, lines: pl.Series) -> Array:
         """A time of day that falls by over 18 hours has passed midnight."""

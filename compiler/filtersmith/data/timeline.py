@@ -17,6 +17,10 @@ _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600
 _UNIT = "If the column is in another unit than dt, give --time-unit."
 
 
+class UnevenSteps(DataError):
+    """The times are sound, but a filter that steps by dt cannot follow them."""
+
+
 def unit_size(unit: str | float | None) -> float:
     """How much of the time column makes one unit of the model's time."""
     try:
@@ -95,12 +99,13 @@ class Grid(Timeline):
         off = abs(steps - whole)
         if (wrong := off > np.maximum(_JITTER, _DRIFT * steps) + 1e-9).any():
             k = int(wrong.argmax())
-            raise self._table.error(
+            error = self._table.error(
                 lines[k],
                 f"{self._name} moves on by {steps[k] * self._dt:g}, but this filter takes whole "
                 f"steps of dt = {self._dt:g}, give or take {_JITTER:.0%}.\n{_UNIT} Otherwise "
                 "correct dt, or use a continuous model with fs.Kalman(), which takes any interval.",
             )
+            raise UnevenSteps(str(error))
         self._jitter = off[whole == 1].max(initial=self._jitter)
         if whole.max() == 1:
             return None

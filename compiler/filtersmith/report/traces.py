@@ -69,6 +69,7 @@ class Traces:
         close.add(time, y, estimates, std, None)
         return close
 
+    @np.errstate(over="ignore")  # A reading of 1e200 is a fault to show, and matches nothing.
     def matches(self) -> dict[int, int]:
         """For each sensor that an estimate follows closely, the nearest such estimate."""
         readings, estimates = (

@@ -13,6 +13,7 @@ import filtersmith_runtime as rt
 from filtersmith.analysis.innovations import verdict
 from filtersmith.data.atomic import refuse_to_overwrite
 from filtersmith.data.reader import file_of
+from filtersmith.data.timeline import UnevenSteps
 from filtersmith.design.base import Design
 from filtersmith.design.kalman import Kalman
 from filtersmith.errors import DataError, DesignError, SpecError, counted, listing
@@ -21,11 +22,11 @@ from filtersmith.progress import Progress, silent
 from filtersmith.report.comparison import Comparison, Contender, Outlines, write_comparison
 from filtersmith.report.traces import BAND, Traces
 from filtersmith.system.arrays import Array
-from filtersmith.targets.bundle import MANIFEST
 from filtersmith.tasks.building import Backend, compile
 from filtersmith.tasks.calibrating import calibrate
 from filtersmith.tasks.records import Data, Reading, open_log, read_record
 from filtersmith.tasks.reporting import report_path
+from filtersmith.tasks.running import is_built
 from filtersmith.tasks.specs import Source, Spec, load_spec
 
 MAX_FILTERS = 12
@@ -45,7 +46,7 @@ def compare(
     sources: Source | Sequence[Source],
     data: Data,
     *,
-    designs: Sequence[Design] = (),
+    designs: Design | Sequence[Design] = (),
     truth: Mapping[str, str] | None = None,
     report: str | os.PathLike[str] | None = None,
     parameters: Mapping[str, Any] | None = None,
@@ -57,9 +58,11 @@ def compare(
 
     A lone spec is set against the Kalman filter and its steady form. Where the log has a column
     of an output's name, or `truth` maps the name to a header, the errors are measured too. A design
-    that a model does not admit is listed with the reason. `report` names an HTML file to write.
+    that a model or the log's times do not admit is listed with the reason. `report` names an HTML
+    file to write.
     """
     sources = list(sources) if isinstance(sources, list | tuple) else [sources]  # type: ignore[list-item]
+    designs = [designs] if isinstance(designs, Design) else designs
     if len(sources) == 1 and not designs:
         designs = [Kalman(), Kalman(steady=True)]
     if not 0 < len(sources) * (1 + len(designs)) <= MAX_FILTERS:
@@ -77,7 +80,7 @@ def compare(
         progress(f"Filtering with {filter.manifest['design']}", None)
         try:
             runs.append(_run(label, filter, data, truth or {}, reading))
-        except rt.FilterError as error:
+        except (rt.FilterError, UnevenSteps) as error:
             refused[label] = " ".join(str(error).split())
     if not runs:
         raise DesignError("\n".join(f"{label}: {why}" for label, why in refused.items()))
@@ -113,8 +116,7 @@ def _filters(
     titles: list[str] = []
     for source in sources:
         is_path = isinstance(source, str | os.PathLike)
-        built = is_path and os.path.lexists(Path(str(source), MANIFEST))
-        spec = None if built else load_spec(source)
+        spec = None if is_built(source) else load_spec(source)
         title = str(source) if is_path or not spec else spec.model.name
         titles.append(title)
         if titles.count(title) > 1:

@@ -109,7 +109,7 @@ def run(
         summary = _estimate(log, pieces, filter, path, frames, outline, smooth, progress)
     if outline:
         progress("Writing the report", None)
-        spec = None if isinstance(source, rt.Filter) or _is_built(source) else source
+        spec = None if isinstance(source, rt.Filter) or is_built(source) else source
         outline.write(Path(log.table.name).name, smooth, summary.notes, spec, parameters)
     if path is not None:
         return summary
@@ -135,7 +135,7 @@ def load(
         filter = copy.copy(source)
         filter.set_parameters(parameters or {})
         filter.reset()
-    elif isinstance(source, str | os.PathLike) and _is_built(source):
+    elif isinstance(source, str | os.PathLike) and is_built(source):
         progress("Compiling", None)
         filter = rt.load(source, backend, parameters)
         sources = [Path(source, name) for name in (_MANIFEST, *filter.manifest["files"].values())]
@@ -168,7 +168,8 @@ def load(
     return filter
 
 
-def _is_built(source: Any) -> bool:
+def is_built(source: Any) -> bool:
+    """Whether it names a built folder, and so no spec."""
     return isinstance(source, str | os.PathLike) and os.path.lexists(Path(source, _MANIFEST))
 
 
