@@ -39,3 +39,12 @@ def test_a_build_does_not_replace_its_spec(tmp_path):
     with pytest.raises(fs.BuildError, match=r"tank\.py exists"):
         fs.build(spec, tmp_path)
     assert list(texts(tmp_path)) == ["tank.py"]
+
+
+def test_arguments_of_the_wrong_kind_are_refused():
+    with pytest.raises(fs.DesignError, match="with the brackets"):
+        fs.compile("heater", design=fs.Kalman)
+    with pytest.raises(fs.DesignError, match="True or False"):
+        fs.Kalman(steady="yes")
+    with pytest.raises(fs.SpecError, match="Give a dictionary"):
+        fs.lower("heater", parameters="fitted.json")

@@ -30,6 +30,12 @@ class Design(ABC):
         given = [f"{f.name}={v!r}" for f, v in values.items() if repr(v) != repr(f.default)]
         return f"{type(self).__name__}({', '.join(given)})"
 
+    def __post_init__(self) -> None:
+        for field in fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if isinstance(field.default, bool) and value not in (True, False):
+                raise DesignError(f"{field.name} is {value!r}.\nMake it True or False.")
+
     def apply(self, system: System, progress: Progress = silent) -> Filter:
         """The filter for `system`."""
         if not system.sensors.names:

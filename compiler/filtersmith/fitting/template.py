@@ -1,9 +1,7 @@
 """Compiles one filter that can be retuned into any other of the same shape."""
 
-import tempfile
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import sympy
@@ -86,11 +84,7 @@ def shape_of(filter: Filter) -> Hashable:
 
 def load(filter: Filter, backend: Backend) -> rt.Filter:
     """A designed filter, ready to run."""
-    with tempfile.TemporaryDirectory() as folder:
-        for name, text in emit(filter, schedule(filter), examples=False).files.items():
-            Path(folder, name).parent.mkdir(exist_ok=True)
-            Path(folder, name).write_text(text, "utf-8")
-        return rt.load(folder, backend)
+    return emit(filter, schedule(filter), examples=False).load(backend)
 
 
 def _matrices(filter: Filter) -> list[Array]:

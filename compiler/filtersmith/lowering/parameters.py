@@ -22,6 +22,10 @@ def settle(
 
     With `ends`, an override may also be an end of the open domain.
     """
+    if not isinstance(overrides, Mapping):
+        raise SpecError(
+            f"The parameters are {overrides!r:.60}.\nGive a dictionary from names to numbers."
+        )
     names = [each.name for each in declared]
     if strangers := [name for name in overrides if name not in names]:
         raise SpecError(

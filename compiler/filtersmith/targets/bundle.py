@@ -1,11 +1,14 @@
 """Prints a filter in every language, with its manifest."""
 
 import json
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import sympy
 
+import filtersmith_runtime as rt
 from filtersmith.design.filter import Filter
 from filtersmith.errors import BuildError
 from filtersmith.kernel.expressions import Role
@@ -16,6 +19,7 @@ from filtersmith.targets import c, python
 from filtersmith.targets.manifest import describe, jsonable
 from filtersmith.targets.seal import seal
 from filtersmith.targets.vectors import make_vectors
+from filtersmith_runtime.code import Backend
 
 MANIFEST = "manifest.json"
 MAX_CONSTANTS = 5_000_000
@@ -34,6 +38,14 @@ class Bundle:
         """The manifest comes last."""
         texts = {name: seal(text) for name, text in (self.code | self.examples).items()}
         return texts | {MANIFEST: json.dumps(jsonable(self.manifest), indent=2) + "\n"}
+
+    def load(self, backend: Backend) -> rt.Filter:
+        """The filter, ready to run. No folder is kept."""
+        with tempfile.TemporaryDirectory() as folder:
+            for name, text in self.files.items():
+                Path(folder, name).parent.mkdir(exist_ok=True)
+                Path(folder, name).write_text(text, "utf-8")
+            return rt.load(folder, backend)
 
 
 def emit(filter: Filter, kernel: Kernel, spec: str | None = None, examples: bool = True) -> Bundle:

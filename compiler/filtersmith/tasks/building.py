@@ -13,7 +13,7 @@ from filtersmith.design.base import Design
 from filtersmith.design.choice import choose
 from filtersmith.design.filter import Filter
 from filtersmith.design.realisation import well_conditioned
-from filtersmith.errors import BuildError, FiltersmithWarning
+from filtersmith.errors import BuildError, DesignError, FiltersmithWarning
 from filtersmith.kernel.schedule import schedule
 from filtersmith.lowering.lower import lower as lower_model
 from filtersmith.plots.charts import draw
@@ -22,12 +22,12 @@ from filtersmith.progress import Progress, silent
 from filtersmith.system.system import System
 from filtersmith.targets.bundle import Bundle, emit
 from filtersmith.tasks.drift import measure_drift
-from filtersmith.tasks.folders import load_bundle, write_bundle
+from filtersmith.tasks.folders import write_bundle
 from filtersmith.tasks.reporting import report_build, report_path
 from filtersmith.tasks.specs import Source, Spec, load_spec
+from filtersmith_runtime.code import Backend
 
 Precision = Literal["double", "single"]
-Backend = Literal["auto", "c", "python"]
 
 
 def lower(spec: Source, *, parameters: Mapping[str, Any] | None = None) -> System:
@@ -47,6 +47,10 @@ def design_filter(
 ) -> Filter:
     """The filter and its certificate, by `design`, or else the spec's, or else one that suits."""
     spec = load_spec(spec)
+    if design is not None and not isinstance(design, Design):
+        raise DesignError(
+            f"The design is {design!r:.80}.\nPass one such as fs.Kalman(), with the brackets."
+        )
     progress("Deriving the matrices", None)
     system = lower_model(spec.model, parameters)
     progress("Designing the filter", None)
@@ -113,7 +117,7 @@ def compile(
     spec = load_spec(spec)
     filter = design_filter(spec, design=design, parameters=parameters, progress=progress)
     progress("Compiling", None)
-    return load_bundle(_bundle(_gated(filter, gate), precision, spec), backend)
+    return _bundle(_gated(filter, gate), precision, spec).load(backend)
 
 
 def _bundle(filter: Filter, precision: str, spec: Spec, examples: bool = False) -> Bundle:
@@ -127,7 +131,7 @@ def _with_drift(
     bundle: Bundle, filter: Filter, spec: Spec, parameters: Mapping[str, Any] | None
 ) -> Bundle:
     try:
-        pair = [load_bundle(each, "c") for each in (bundle, _bundle(filter, "double", spec))]
+        pair = [each.load("c") for each in (bundle, _bundle(filter, "double", spec))]
     except rt.FilterError as error:
         message = f"The drift of single precision was not measured. {error}"
         warnings.warn(message, FiltersmithWarning, stacklevel=3)

@@ -22,12 +22,13 @@ from filtersmith.progress import Progress, silent
 from filtersmith.report.comparison import Comparison, Contender, Outlines, write_comparison
 from filtersmith.report.traces import BAND, Traces
 from filtersmith.system.arrays import Array
-from filtersmith.tasks.building import Backend, compile
+from filtersmith.tasks.building import compile
 from filtersmith.tasks.calibrating import calibrate
 from filtersmith.tasks.records import Data, Reading, open_log, read_record
 from filtersmith.tasks.reporting import report_path
 from filtersmith.tasks.running import is_built
 from filtersmith.tasks.specs import Source, Spec, load_spec
+from filtersmith_runtime.code import Backend
 
 MAX_FILTERS = 12
 

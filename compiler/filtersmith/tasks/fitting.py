@@ -24,10 +24,10 @@ from filtersmith.fitting.trials import Trials
 from filtersmith.model import declarations as declared
 from filtersmith.progress import Progress, silent
 from filtersmith.system.arrays import Array
-from filtersmith.tasks.building import Backend
 from filtersmith.tasks.records import Data, Reading, read_record
 from filtersmith.tasks.specs import Source, Spec, load_spec
 from filtersmith_runtime import FilterError
+from filtersmith_runtime.code import Backend
 
 MAX_FREE = 100
 

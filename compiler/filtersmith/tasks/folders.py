@@ -2,17 +2,14 @@
 
 import json
 import os
-import tempfile
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
-import filtersmith_runtime as rt
 from filtersmith.data.atomic import replacing
 from filtersmith.errors import BuildError, FiltersmithWarning
 from filtersmith.targets.bundle import MANIFEST, Bundle
 from filtersmith.targets.seal import is_sealed
-from filtersmith_runtime.code import Backend
 
 
 def write_bundle(bundle: Bundle, folder: Path) -> None:
@@ -38,14 +35,6 @@ def write_bundle(bundle: Bundle, folder: Path) -> None:
     for path in folder.glob("host/*"):  # An earlier design may have had other kernels.
         if f"host/{path.name}" not in files and _is_ours(path):
             path.unlink()
-
-
-def load_bundle(bundle: Bundle, backend: Backend) -> rt.Filter:
-    with tempfile.TemporaryDirectory() as folder:
-        for name, text in bundle.files.items():
-            Path(folder, name).parent.mkdir(exist_ok=True)
-            Path(folder, name).write_text(text, "utf-8")
-        return rt.load(folder, backend)
 
 
 def _is_ours(path: Path) -> bool:

@@ -24,9 +24,9 @@ from filtersmith.tasks.records import Data, Log, Piece, Reading, check, open_log
 
 if TYPE_CHECKING:  # A built folder runs without the compiler, and so without waiting for sympy.
     from filtersmith.design.base import Design
-    from filtersmith.tasks.building import Backend
     from filtersmith.tasks.reporting import RunReport
     from filtersmith.tasks.specs import Source
+    from filtersmith_runtime.code import Backend
 
 _MANIFEST = "manifest.json"
 _CALIBRATION_ROWS = (20, 5000)  # The fewest, and the most.
