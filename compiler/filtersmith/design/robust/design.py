@@ -53,7 +53,6 @@ class RobustH2(Design):
     heeds: ClassVar[frozenset[str]] = frozenset({UNCERTAIN})
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         for name, valid, wanted in (
             ("refine", self.refine in (True, False), "True or False"),
             ("strictly_proper", self.strictly_proper in (True, False), "True or False"),
