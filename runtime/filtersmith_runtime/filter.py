@@ -138,10 +138,8 @@ class Filter:
             rows = rows._replace(elapsed=steps)
         likelihood, rejected = np.empty(rows.y.shape[:-2]), 0
         for series in np.ndindex(likelihood.shape):
-            engines = (self._tuned(self._code.smoother) for _ in range(2))
-            outcome, likelihood[series], outliers = smooth(
-                next(engines), next(engines), rows.part(series)
-            )
+            forward, backward = (self._tuned(self._code.smoother) for _ in range(2))
+            outcome, likelihood[series], outliers = smooth(forward, backward, rows.part(series))
             self._check(outcome, rows, series)
             rejected += outliers
         return self._aligned(rows, likelihood, rejected)

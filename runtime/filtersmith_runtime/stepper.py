@@ -19,8 +19,7 @@ from filtersmith_runtime.result import Estimate
 
 def quick_step(engine: Engine, rows: Rows, names: Sequence[str]) -> Callable[[Any, Any], Any]:
     """The `step` of stepper.c on the first of those rows; without Python's headers, a stand-in."""
-    bind = _extension() if isinstance(engine, NativeEngine) else None
-    if not (bind and isinstance(engine, NativeEngine)):
+    if not (isinstance(engine, NativeEngine) and (bind := _extension())):
         return lambda y, u: None
     batch = engine.batch(rows)
     run = ctypes.cast(engine.library.code.runtimeRun, ctypes.c_void_p).value

@@ -6,8 +6,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.sparse.csgraph import dijkstra
 
-from filtersmith.system.arrays import Array
-from filtersmith.system.spectra import LARGE, growth_per_row, quickest
+from filtersmith.system.arrays import Array, repeatable
+from filtersmith.system.spectra import LARGE, growth_per_row
 
 _RANK_TOLERANCE = 1e-10
 # Rounding scatters a repeated eigenvalue; within this distance it counts as on the unit circle.
@@ -25,7 +25,7 @@ def visibility(F: Array, H: Array) -> Array:
     It scales inversely with the state's unit, so multiplying by it removes the unit.
     """
     links = abs(F)
-    radius = spectral_radius(links) if len(F) <= LARGE else growth_per_row(quickest(links), 200)
+    radius = spectral_radius(links) if len(F) <= LARGE else growth_per_row(repeatable(links), 200)
     links = links / max(1.0, radius)
     source, target = np.nonzero(links.T)
     strength = abs(H).max(axis=0, initial=0.0)

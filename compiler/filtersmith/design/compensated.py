@@ -15,10 +15,9 @@ from filtersmith.design.kalman import Kalman
 from filtersmith.errors import DesignError, listing
 from filtersmith.model.values import as_matrix, as_scalar, exact, is_scalar, mistake, shape_text
 from filtersmith.progress import Progress
-from filtersmith.system.arrays import Array, at_point, padded, tidy
+from filtersmith.system.arrays import Array, at_point, padded, repeatable, tidy
 from filtersmith.system.bound import Bound
 from filtersmith.system.sampled import sample
-from filtersmith.system.spectra import quickest
 from filtersmith.system.system import Constant, Rows, System
 
 _RESPONSE_ROWS = 10  # By default, one step of a walk shows as one noise deviation in this time.
@@ -137,7 +136,7 @@ def _best_sensors(F: Array, H: Array, chosen: Sequence[int]) -> Array:
     """For each chosen state, the sensor that it shows in soonest. Each gets one if it can."""
     if len(H) == 1:
         return np.zeros(len(chosen), dtype=int)
-    response, shown, back = H.T, np.zeros(H.T.shape), quickest(F.T)
+    response, shown, back = H.T, np.zeros(H.T.shape), repeatable(F.T)
     for row in range(len(F)):
         response = response / np.maximum(abs(response).max(axis=0), 1e-300)
         shown, response = shown + _DISCOUNT**row * abs(response), back @ response
@@ -169,7 +168,7 @@ def _default_k2(system: System, sampled: Bound, F: Array, H: Array, K: Array) ->
         for each in (sampled.noise_covariance, sampled.dynamics.noise, sampled.sensors.noise)
     )
     noise = ((J @ W * J) + (H @ G @ W * (H @ G))).sum(axis=1)
-    pushed, shown, step = K, np.zeros(len(H)), quickest(F)
+    pushed, shown, step = K, np.zeros(len(H)), repeatable(F)
     for row in range(len(F) + _RESPONSE_ROWS):
         shown, pushed = np.maximum(shown, abs(H @ pushed).max(axis=1)), step @ pushed + K
         if row + 1 >= _RESPONSE_ROWS and shown.any():

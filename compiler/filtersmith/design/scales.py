@@ -8,9 +8,9 @@ import scipy.sparse
 
 from filtersmith.analysis.observability import spectral_radius
 from filtersmith.design.filter import Scales
-from filtersmith.system.arrays import Array, blocks
+from filtersmith.system.arrays import Array, blocks, repeatable
 from filtersmith.system.covariance import factor
-from filtersmith.system.spectra import LARGE, growth_per_row, quickest
+from filtersmith.system.spectra import LARGE, growth_per_row
 
 # States that drive each other are of comparable size, however faintly a sensor sees some of
 # them. This is the most that their variances may differ by, once balanced.
@@ -20,7 +20,7 @@ _PROBES = 4
 
 def measure_scales(F: Array, H: Array, L: Array, Q: Array, r: Array, prior: Array) -> Scales:
     """The scales of x⁺ = F x + noise(Q), y = H x + noise(r), z = L x, over about n rows."""
-    radius = spectral_radius(F) if len(F) <= LARGE else growth_per_row(quickest(F), 2 * _rows(F))
+    radius = spectral_radius(F) if len(F) <= LARGE else growth_per_row(repeatable(F), 2 * _rows(F))
     F = F / max(1.0, radius)
     noise = _gramian(F, Q)
     resolution, seen = _resolution(F, H, r + _variances(H, noise), np.diag(noise))
@@ -53,7 +53,7 @@ def _resolution(F: Array, H: Array, sensors: Array, noise: Array) -> tuple[Array
 def _gramian(F: Array, W: Array) -> Array:
     """Σ Fᵏ W F'ᵏ over at least as many steps as there are states."""
     if len(F) > LARGE:
-        return _probed_gramian(quickest(F), W, _rows(F))
+        return _probed_gramian(repeatable(F), W, _rows(F))
     for _ in range(len(F).bit_length()):
         W, F = W + F @ W @ F.T, F @ F
     return W
@@ -95,7 +95,7 @@ def _variances(rows: Array, covariance: Array) -> Array:
 
 
 def _times(rows: Array, matrix: Array) -> Array:
-    return np.asarray((quickest(rows) if len(matrix) > LARGE else rows) @ matrix)
+    return np.asarray((repeatable(rows) if len(matrix) > LARGE else rows) @ matrix)
 
 
 def _positive(variances: Array) -> Array:

@@ -14,7 +14,7 @@ from filtersmith.errors import BuildError, listing
 from filtersmith.kernel.builder import Builder, axis
 from filtersmith.kernel.expressions import ONE, ZERO, Const, Expr, Ref, Role, Variable, add, call
 from filtersmith.kernel.statements import Return, Status
-from filtersmith.system.arrays import Array, is_symbolic
+from filtersmith.system.arrays import Array, is_symbolic, pattern
 from filtersmith.system.covariance import ROUNDING
 from filtersmith.system.display import plain
 
@@ -35,7 +35,7 @@ def tunable_entries(filter: Filter) -> dict[sympy.Expr, int]:
             for each in part:
                 yield from entries(each)
         elif isinstance(part, np.ndarray) and part.dtype == object:
-            yield from (entry for entry in part[part.astype(bool)] if is_symbolic(entry))
+            yield from (entry for entry in part[pattern(part)] if is_symbolic(entry))
 
     def as_computed(entry: sympy.Expr) -> sympy.Expr:
         finite = (number for number in entry.atoms(sympy.Number) if number.is_finite)

@@ -16,6 +16,8 @@ from filtersmith.system.point import Point
 
 Array = NDArray[Any]
 
+_MIN_SPARSE = 100_000  # With fewer entries than this, a dense product is as quick.
+
 
 def bind(matrix: sympy.MatrixBase, point: Point) -> Array:
     """The matrix with the values of `point` put in."""
@@ -62,10 +64,26 @@ def _placed(entries: list[Any], present: Array, kind: type) -> Array:
     return result
 
 
+def compact(matrix: Array, density: float = 0.04) -> Any:
+    """The matrix of floats, made sparse if it is large and no fuller than `density`."""
+    if matrix.size >= _MIN_SPARSE and np.count_nonzero(matrix) < density * matrix.size:
+        return scipy.sparse.csr_array(matrix)
+    return matrix
+
+
+def repeatable(matrix: Array) -> Any:
+    """`compact` for a matrix that will multiply many vectors, where a fuller one still pays."""
+    return compact(matrix, 1 / 8)
+
+
+def dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+
+
 def multiply(left: Array, right: Array) -> Array:
-    """The matrix product. Symbolic entries cost work only where they meet a non-zero."""
+    """The matrix product. It skips the zeros of a symbolic factor, or of a large sparse one."""
     if left.dtype != object and right.dtype != object:
-        return np.asarray(left @ right)
+        return dense(compact(left) @ compact(right))
     result = np.full((left.shape[0], right.shape[1]), 0.0, dtype=object)
     in_left, in_right = pattern(left), pattern(right)
     for k in range(left.shape[1]):

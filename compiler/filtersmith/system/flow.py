@@ -13,38 +13,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from filtersmith.system.arrays import Array, multiply, sandwich
+from filtersmith.system.arrays import Array, compact, dense, multiply
 
 _TERMS = 20  # With |A h| ≤ 1/2, the last term of each series is below 1e-18.
 # Small models use extended precision, so that their constants do not depend on the machine's BLAS.
 _MAX_EXTENDED = 32
-_MIN_SPARSE = 100_000  # With fewer entries than this, a dense product is as quick.
-
-
-def compact(matrix: Array, density: float = 0.04) -> Any:
-    """The matrix of floats, made sparse if it is large and no fuller than `density`."""
-    if matrix.size >= _MIN_SPARSE and np.count_nonzero(matrix) < density * matrix.size:
-        return scipy.sparse.csr_array(matrix)
-    return matrix
-
-
-def _dense(matrix: Any) -> Array:
-    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
-
-
-def product(left: Array, right: Array) -> Array:
-    """As `multiply`, but quick where a large factor is mostly zeros."""
-    if object in (left.dtype, right.dtype):
-        return multiply(left, right)
-    return _dense(compact(left) @ compact(right))
-
-
-def spread(outer: Array, inner: Array) -> Array:
-    """As `sandwich`, but quick where a large factor is mostly zeros."""
-    if object in (outer.dtype, inner.dtype) or outer.size < _MIN_SPARSE:
-        return sandwich(outer, inner)
-    result = product(outer, product(outer, inner).T)
-    return np.asarray((result + result.T) / 2)
 
 
 class Flow:
@@ -68,25 +41,25 @@ class Flow:
             change = change + term
             step = step + h / (k + 1) * term
             ramp = ramp + h / ((k + 1) * (k + 2)) * term
-        self._change, step, ramp = map(_dense, (change, step, ramp))
+        self._change, step, ramp = map(dense, (change, step, ramp))
 
         transitions = self._transitions()
         for _, F in zip(range(self._doublings), transitions, strict=False):
-            step, ramp = step + product(F, step), (ramp + product(F, ramp) + step) / 2
+            step, ramp = step + multiply(F, step), (ramp + multiply(F, ramp) + step) / 2
         self.transition, self.step, self.ramp = (
             each.astype(float) for each in (next(transitions), step, ramp)
         )
 
     def covariance(self, density: Array) -> Array:
         """The covariance that white noise of that spectral density adds over the step."""
-        total = _dense(sum(self._covariance_terms(density)))
+        total = dense(sum(self._covariance_terms(density)))
         for _, F in zip(range(self._doublings), self._transitions(), strict=False):
-            total = total + product(product(F, total), F.T)
+            total = total + multiply(multiply(F, total), F.T)
         return np.asarray((total + total.T) / 2, dtype=float)
 
     def mean_covariance(self, density: Array) -> Array:
         """The covariance that the noise has added so far, averaged over the step."""
-        terms = list(map(_dense, self._covariance_terms(density)))
+        terms = list(map(dense, self._covariance_terms(density)))
         total, mean = sum(terms), sum(term / k for k, term in enumerate(terms, 2))
         for _, F in zip(range(self._doublings), self._transitions(), strict=False):
             total, mean = total + F @ total @ F.T, (mean + total + F @ mean @ F.T) / 2
@@ -110,6 +83,6 @@ class Flow:
         ones, rest = np.ones(len(self._change)), self._change
         while True:
             yield np.diag(ones) + rest
-            rest = ones[:, None] * rest + rest * ones + product(rest, rest)
+            rest = ones[:, None] * rest + rest * ones + multiply(rest, rest)
             decayed = ones * (np.diag(rest) < -0.5)
             ones, rest = ones - decayed, rest + np.diag(decayed)

@@ -20,11 +20,13 @@ from filtersmith.system.arrays import (
     bind,
     block_diagonal,
     map_linearly,
+    multiply,
     padded,
+    sandwich,
     tidy,
 )
 from filtersmith.system.bound import Bound, Tap, with_past
-from filtersmith.system.flow import Flow, product, spread
+from filtersmith.system.flow import Flow
 from filtersmith.system.point import Point
 from filtersmith.system.system import Rows, System
 
@@ -126,7 +128,7 @@ def integrate_with(bound: Bound, system: System, point: Point, probes: Sequence[
 
     def on_a_row(rows: Rows[Array]) -> Rows[Array]:
         noise = np.hstack([np.zeros((len(rows.names), len(Q))), rows.noise])
-        return replace(rows, input=product(rows.input, now[:, :width]), noise=noise)
+        return replace(rows, input=multiply(rows.input, now[:, :width]), noise=noise)
 
     result = replace(bound, sensors=on_a_row(bound.sensors), outputs=on_a_row(bound.outputs))
     moving = list(range(n))
@@ -136,14 +138,14 @@ def integrate_with(bound: Bound, system: System, point: Point, probes: Sequence[
         result = with_past(result, [*names, echo.name], padded(weights, 0, size - n)[0])
         last = np.eye(1, len(result.initial), len(result.initial) - 1)
         sensors, outputs = (
-            replace(new, state=tidy(new.state + product(old.input[:, [column]], last)))
+            replace(new, state=tidy(new.state + multiply(old.input[:, [column]], last)))
             for new, old in ((result.sensors, bound.sensors), (result.outputs, bound.outputs))
         )
         result = replace(result, sensors=sensors, outputs=outputs)
 
     size, cuts = len(result.initial), [n, n + width, -1]
     place = padded(np.eye(size)[:, moving], 0, len(probes))
-    F, B, lead, offset = map(tidy, np.split(product(place, step), cuts, axis=1))
+    F, B, lead, offset = map(tidy, np.split(multiply(place, step), cuts, axis=1))
     names = [f"probe {i}" for i in range(len(probes))]
     sources = [*(result.dynamics.names[i] for i in moving), *names]
     result = replace(
@@ -172,7 +174,7 @@ def _one_step(
     rates, zero, k = bound.dynamics, Fraction(0), len(probes)
     n, p = bound.lead.shape
     E = padded(bound.lead, 0, rates.input.shape[1] - p)
-    density = spread(rates.noise, bound.noise_covariance)
+    density = sandwich(rates.noise, bound.noise_covariance)
 
     def over(samples: Array, constant: Array | None = None) -> Array:
         ones = np.zeros((len(samples), 1)) if constant is None else constant
@@ -183,7 +185,7 @@ def _one_step(
         [np.hstack([rates.state, rates.input, rates.offset]), *(each.row for each in probes)]
     )
     A, forcing, offset = map(tidy, np.split(signals, [n, -1], axis=1))
-    forcing = tidy(forcing + product(A, E))
+    forcing = tidy(forcing + multiply(A, E))
 
     @cache
     def glide(length: Fraction, live: tuple[int, ...]) -> tuple[Flow, Array]:
@@ -193,28 +195,28 @@ def _one_step(
         flow = Flow(padded(per_step, 0, more), dt * float(length))
         return flow, map_linearly(flow.covariance, padded(density, more, more))
 
-    jump = over(product(E, inputs.at(zero, zero)))
+    jump = over(multiply(E, inputs.at(zero, zero)))
     rows = padded(tidy(np.eye(*jump.shape) - jump), k)
     Q = np.zeros((n + k, n + k))
     cuts = {at for each in probes for at in (*each.phases, each.begin, each.end)}
     for begin, end in pairwise(sorted({zero, Fraction(1), *inputs.phases, *cuts})):
         first, last = inputs.at(begin, begin), inputs.at(end, begin)
-        level = over(product(forcing, first), offset)
+        level = over(multiply(forcing, first), offset)
         if looking := [i for i, each in enumerate(probes, n) if begin in each.phases]:
             select = np.eye(n + k)[:, looking]
-            copy = np.eye(n + k) + product(select, padded(A[looking], 0, k))
-            rows = tidy(product(copy, rows) + product(select, level[looking]))
-            Q = spread(copy, Q)
+            copy = np.eye(n + k) + multiply(select, padded(A[looking], 0, k))
+            rows = tidy(multiply(copy, rows) + multiply(select, level[looking]))
+            Q = sandwich(copy, Q)
         live = [*range(n), *(i for i, q in enumerate(probes, n) if q.begin <= begin < q.end)]
         flow, added = glide(end - begin, tuple(live))
         place = np.eye(n + k)[:, live]
         take = place.T / np.where(np.array(live) < n, 1, dt)[:, None]
-        driven = product(flow.step, product(take, level))
-        driven = driven + product(flow.ramp, product(take, over(product(forcing, last - first))))
+        driven = multiply(flow.step, multiply(take, level))
+        driven = driven + multiply(flow.ramp, multiply(take, over(multiply(forcing, last - first))))
         F = np.eye(n + k)
         F[np.ix_(live, live)] = flow.transition
-        rows = tidy(product(F, rows) + product(place, driven))
-        added = spread(place, added) if k else added
-        Q = tidy(spread(F, Q) + added) if begin else added
-    arrival = padded(over(product(bound.lead, inputs.next_row())), k)
+        rows = tidy(multiply(F, rows) + multiply(place, driven))
+        added = sandwich(place, added) if k else added
+        Q = tidy(sandwich(F, Q) + added) if begin else added
+    arrival = padded(over(multiply(bound.lead, inputs.next_row())), k)
     return tidy(rows + arrival), Q

@@ -4,17 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-
-from filtersmith.system.arrays import Array
 
 # Past this many states, work that grows with their cube is replaced by repeated products.
 LARGE = 400
-
-
-def quickest(F: Array) -> Any:
-    """The matrix in the form in which it multiplies fastest."""
-    return scipy.sparse.csr_array(F) if 8 * np.count_nonzero(F) < F.size else F
 
 
 def growth_per_row(F: Any, rows: int) -> float:

@@ -14,7 +14,7 @@ from filtersmith.data.spool import Mapped, Spool
 from filtersmith.errors import DataError
 from filtersmith.progress import Progress
 from filtersmith.tasks.records import Piece
-from filtersmith_runtime.engine import Array
+from filtersmith_runtime.arrays import align
 
 # Each piece with the estimates that describe its samples. The likelihood and the count of outliers
 # are those of the whole log by the last piece.
@@ -95,12 +95,7 @@ def _joined(first: rt.Result, second: rt.Result) -> rt.Result:
 
 def _shifted(result: rt.Result, lags: tuple[int, ...], count: int) -> rt.Result:
     """The first `count` rows, with each output taken from as many rows later as it lags."""
-
-    def shift(late: Array) -> Array:
-        rows = np.full((count, len(lags)), np.nan, late.dtype)
-        for i, lag in enumerate(lags):
-            column = late[lag : lag + count, i]
-            rows[: len(column), i] = column
-        return rows
-
-    return replace(result, estimates=shift(result.estimates), std=shift(result.std))
+    estimates, std = result.estimates.copy(), result.std.copy()
+    for array in (estimates, std):
+        align(array, lags)
+    return replace(result, estimates=estimates[:count], std=std[:count])

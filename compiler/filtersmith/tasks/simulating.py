@@ -18,10 +18,9 @@ from filtersmith.lowering.delays import past_states
 from filtersmith.model.model import Model
 from filtersmith.model.operators import t
 from filtersmith.progress import Progress, silent
-from filtersmith.system.arrays import Array
+from filtersmith.system.arrays import Array, compact
 from filtersmith.system.bound import Bound
 from filtersmith.system.covariance import factor
-from filtersmith.system.flow import compact
 from filtersmith.system.sampled import sample
 from filtersmith.system.system import Channel, Rows, System
 from filtersmith.system.walks import with_random_walks
